@@ -1,0 +1,331 @@
+"""How well a map explains the images' second moment, and the imaging conditions fitted with it.
+
+    model_m = P_m [ W · g(k1) g(k2) · exp(−2π²σ²|k1 − k2|²) · Σ(map, views) ]_m P_mᵀ + noise_m
+
+W is the CTF's transfer, g the envelope, σ the centring error, and P_m the steerable projector.
+The measured S_m is close to Wishart, so χ² = Σ_m (n_m/2) ‖S_m^−½ (S_m − model_m) S_m^−½‖².
+"""
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+from scipy import linalg, special
+
+from oe_framework.autocorrelation.views import Pairing, ViewModel, view_model
+from oe_framework.core.arrays import TAU, Array, cubic_splines
+from oe_framework.core.band import Band
+from oe_framework.core.harmonics import Harmonics
+from oe_framework.core.spectrum import Spectrum
+from oe_framework.covariance.base import Covariance
+from oe_framework.covariance.steerable import steerable
+from oe_framework.covariance.transfer import Transfer
+
+ENVELOPE_TERMS = 8
+NOISE_TERMS = 12
+_ICE_TERMS = 4
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Imaging:
+    """The unknowns that lie between a map and the images' moment.
+
+    Attributes:
+        log_envelope: spline coefficients of log g(k).
+        noise: the amounts of the terms in the noise spectrum.
+        centring_variance: σ², in Å² along each axis.
+        views: the amounts of the harmonics in the view density.
+        offset_angstrom: how far the map has been moved along each of the group's free axes.
+    """
+
+    log_envelope: Array
+    noise: Array
+    centring_variance: float
+    views: Array
+    offset_angstrom: Array
+
+    def vector(self) -> Array:
+        return np.hstack(attrs.astuple(self))
+
+    def stepped(self, step: Array) -> "Imaging":
+        """Add a step in the order of `vector`."""
+        ends = np.cumsum([np.size(part) for part in attrs.astuple(self)])
+        envelope, noise, variance, views, offset = np.split(self.vector() + step, ends[:-1])
+        return Imaging(
+            log_envelope=envelope,
+            noise=noise,
+            centring_variance=max(0.0, float(variance[0])),
+            views=views,
+            offset_angstrom=offset,
+        )
+
+
+@attrs.frozen(eq=False)
+class Likelihood:
+    """The whitened misfit to one covariance. Residuals are vectors with unit variance.
+
+    Maps enter in *packed* form: `Spectrum.values` in the few radial directions that a molecule of
+    the given radius can reach, as float32.
+    """
+
+    covariance: Covariance
+    views: ViewModel
+    fits_centring: bool
+    radius_angstrom: float
+    _whitener: Array
+    _entries: Array
+    _entry_weights: Array
+    _packing: Array
+
+    @classmethod
+    def build(
+        cls,
+        covariance: Covariance,
+        harmonics: Harmonics,
+        radius_angstrom: float,
+        *,
+        view_degree: int,
+        fits_centring: bool,
+    ) -> "Likelihood":
+        whitener, sizes = _whitener(covariance)
+        m, i, j = np.indices(whitener.shape)
+        upper = (i <= j) & (j < sizes[m])
+        return cls(
+            covariance,
+            view_model(harmonics, view_degree),
+            fits_centring,
+            radius_angstrom,
+            whitener,
+            np.flatnonzero(upper),
+            np.float32(np.where(i < j, np.sqrt(2), 1)[upper]),
+            _packing(covariance.band, radius_angstrom + covariance.band.resolution_angstrom),
+        )
+
+    def half(self, index: int) -> "Likelihood":
+        """Return the misfit to one half set, weighted in the same way."""
+        half = self.covariance.half(index)
+        share = half.sums.count / self.covariance.sums.count
+        return attrs.evolve(self, covariance=half, whitener=self._whitener * share**0.25)
+
+    @property
+    def band(self) -> Band:
+        return self.covariance.band
+
+    @property
+    def freedom(self) -> int:
+        """The number of entries in a residual."""
+        return len(self._entries)
+
+    def pack(self, values: Array) -> Array:
+        return np.float32(values * np.sqrt(self.band.weights) @ self._packing.T)
+
+    def unpack(self, packed: Array) -> Array:
+        return packed @ self._packing / np.sqrt(self.band.weights)
+
+    def pack_adjoint(self, packed: Array) -> Array:
+        return packed @ self._packing * np.sqrt(self.band.weights)
+
+    def envelope(self, imaging: Imaging) -> Array:
+        """Return g at the band's nodes."""
+        return np.exp(imaging.log_envelope @ self._envelope_terms)
+
+    def noise_spectrum(self, imaging: Imaging) -> Array:
+        """Return the noise's power at the band's nodes."""
+        # Where the CTF passes next to nothing, the fit may wander below zero.
+        return np.maximum(imaging.noise @ self._noise_terms, 0.1 * self.covariance.noise_spectrum)
+
+    def transfer(self, imaging: Imaging) -> Transfer:
+        """Return the joint effect of the CTF, the envelope and the centring error."""
+        gain = self.envelope(imaging)
+        blur = np.exp(np.maximum(imaging.centring_variance * self._centring_exponent, -30))
+        return self._ctf_transfer * (blur * np.outer(gain, gain))
+
+    def clean_blocks(self, spectrum: Spectrum, views: Array) -> Array:
+        """Return (orders, nodes, nodes): Σ_m of the map's clean projections."""
+        packed = self.pack(spectrum.values)
+        return self._on_nodes(self.views.pairing(packed, views).apply(packed) / 2)
+
+    def first_guess(self, spectrum: Spectrum) -> Imaging:
+        """Return ideal conditions, with the map on about the scale of the images."""
+        noise = np.zeros(len(self._noise_terms))
+        noise[0] = 1
+        guess = Imaging(
+            log_envelope=np.zeros(ENVELOPE_TERMS),
+            noise=noise,
+            centring_variance=0.0,
+            views=np.zeros(len(self.views.term_degrees)),
+            offset_angstrom=np.zeros(len(spectrum.harmonics.symmetry.free_axes)),
+        )
+        model = self._ctf_transfer.apply(self.clean_blocks(spectrum, guess.views), self._orders)
+        functions = self.covariance.functions
+        seen = np.einsum("mik,mij,mjk->k", functions, self.covariance.signal, functions, optimize=True)
+        model = TAU * self.covariance.projector @ model @ self.covariance.projector.mT
+        expected = np.einsum("mik,mij,mjk->k", functions, model, functions, optimize=True)
+        # Match the power in broad shells, so that any sharpening of the homolog starts undone.
+        shells = cubic_splines(self.band.nodes / self.band.limit, ENVELOPE_TERMS) * self.band.nodes
+        seen, expected = shells * self.band.weights @ seen, shells * self.band.weights @ expected
+        ratios = np.maximum(seen, 1e-3 * np.abs(seen).max()) / np.maximum(expected, 1e-12 * expected.max())
+        centres = np.linspace(-1, ENVELOPE_TERMS - 2, ENVELOPE_TERMS) / (ENVELOPE_TERMS - 3)
+        wanted = np.interp(self.band.nodes / self.band.limit, centres, np.log(ratios) / 2)
+        return attrs.evolve(guess, log_envelope=np.linalg.lstsq(self._envelope_terms.T, wanted)[0])
+
+    def linearise(self, packed: Array, imaging: Imaging) -> "Linearisation":
+        """Evaluate the model at a packed map, ready for its derivatives."""
+        pairing = self.views.pairing(packed, imaging.views)
+        return Linearisation(self, packed, imaging, pairing, self.transfer(imaging))
+
+    def prior(self, imaging: Imaging) -> Array:
+        """Return R, such that ‖R · imaging.vector()‖² is the χ² of our weak beliefs about it."""
+        bends = np.diff(np.eye(ENVELOPE_TERMS), 2, axis=0) / 0.25
+        return linalg.block_diag(
+            bends,
+            np.eye(len(imaging.noise))[1:] / 3,
+            np.zeros((0, 1)),
+            np.diag(self.views.term_degrees / 1.0),
+            np.eye(len(imaging.offset_angstrom)) / self.radius_angstrom,
+        )
+
+    def observe(self, blocks: Array) -> Array:
+        """Whiten (orders, nodes, nodes) blocks that have been through the transfer."""
+        return self._vector(self._observer @ blocks @ self._observer.mT)
+
+    def observe_adjoint(self, residual: Array) -> Array:
+        blocks = np.zeros(self._whitener.shape, np.float32)
+        blocks.ravel()[self._entries] = residual * self._entry_weights
+        return self._observer.mT @ blocks @ self._observer
+
+    @cached_property
+    def target(self) -> Array:
+        """The measured moment, whitened."""
+        return self._whiten(self.covariance.second_moment)
+
+    @cached_property
+    def noise_columns(self) -> Array:
+        """(terms, freedom): each term of the noise, whitened."""
+        return np.array([self._whiten(self.covariance.noise_blocks(t)) for t in self._noise_terms])
+
+    @property
+    def _orders(self) -> int:
+        return len(self._whitener)
+
+    def _on_nodes(self, blocks: Array) -> Array:
+        return self._unpacking.T @ blocks @ self._unpacking
+
+    def _whiten(self, blocks: Array) -> Array:
+        return self._vector(self._whitener @ blocks @ self._whitener.mT)
+
+    def _vector(self, blocks: Array) -> Array:
+        return blocks.ravel()[self._entries] * self._entry_weights
+
+    @cached_property
+    def _unpacking(self) -> Array:
+        return np.float32(self._packing / np.sqrt(self.band.weights))
+
+    @cached_property
+    def _observer(self) -> Array:
+        observer = np.sqrt(TAU) * self._whitener @ self.covariance.projector
+        return np.float32(np.where(np.abs(observer) > 1e-9 * np.abs(observer).max(), observer, 0))
+
+    @cached_property
+    def _ctf_transfer(self) -> Transfer:
+        return Transfer(np.float32(self.covariance.transfer(len(self.views.harmonics.ranks)).values))
+
+    @cached_property
+    def _centring_exponent(self) -> Array:
+        return np.float32(self._ctf_transfer.centring_exponent(self.band))
+
+    @cached_property
+    def _envelope_terms(self) -> Array:
+        return cubic_splines((self.band.nodes / self.band.limit) ** 0.75, ENVELOPE_TERMS)
+
+    @cached_property
+    def _noise_terms(self) -> Array:
+        """The corners' spectrum, a smooth correction, and ice, which is seen through the CTF."""
+        x, sums = self.band.nodes / self.band.limit, self.covariance.sums
+        through_ctf = np.einsum("jkk->k", sums.ctf_products) / np.maximum(sums.ctf_power, 1e-30)
+        corners = self.covariance.noise_spectrum
+        smooth = np.vstack([cubic_splines(x**0.75, NOISE_TERMS), cubic_splines(x, _ICE_TERMS) * through_ctf])
+        return np.vstack([corners, smooth * corners.mean()])
+
+
+@attrs.frozen(eq=False)
+class Linearisation:
+    """The model at one map and set of conditions, with its derivatives."""
+
+    likelihood: Likelihood
+    packed: Array
+    imaging: Imaging
+    _pairing: Pairing
+    _transfer: Transfer
+
+    @cached_property
+    def residual(self) -> Array:
+        """(freedom,): the measured moment less the model, whitened."""
+        model = self.likelihood
+        noise = self.imaging.noise @ model.noise_columns
+        return np.float32(model.target - noise - model.observe(self._signal))
+
+    def apply(self, change: Array) -> Array:
+        """Return the change in the whitened model for a packed change in the map."""
+        return self._through(self._pairing.apply(change))
+
+    def adjoint(self, residual: Array) -> Array:
+        """Apply the transpose of `apply`."""
+        model = self.likelihood
+        blocks = self._transfer.adjoint(model.observe_adjoint(residual), len(self.packed))
+        return self._pairing.adjoint(model._unpacking @ blocks @ model._unpacking.T)
+
+    def imaging_columns(self, slopes: list[Array]) -> Array:
+        """Return (unknowns, freedom): the derivatives in the order of `Imaging.vector`.
+
+        `slopes` are the packed changes in the map per Å along each free axis.
+        """
+        model = self.likelihood
+        terms = np.float32(model._envelope_terms)
+        envelope = [model.observe(self._signal * (term[:, None] + term)) for term in terms]
+        sharper = self._transfer * (model._centring_exponent * model.fits_centring)
+        centring = model.observe(sharper.apply(self._clean, model._orders))
+        views = [self._through(blocks) for blocks in model.views.term_blocks(self.packed)]
+        offsets = [self.apply(slope) for slope in slopes]
+        return np.array([*envelope, *model.noise_columns, centring, *views, *offsets])
+
+    def _through(self, packed_blocks: Array) -> Array:
+        model = self.likelihood
+        return model.observe(self._transfer.apply(model._on_nodes(packed_blocks), model._orders))
+
+    @cached_property
+    def _clean(self) -> Array:
+        return self.likelihood._on_nodes(self._pairing.apply(self.packed) / 2)
+
+    @cached_property
+    def _signal(self) -> Array:
+        return self._transfer.apply(self._clean, self.likelihood._orders)
+
+
+def _whitener(covariance: Covariance) -> tuple[Array, Array]:
+    """Return (M, J, J) matrices (n_m/2)^¼ S_m^−½, and how many rows of each are in use."""
+    second, sizes = covariance.second_moment, covariance.used.sum(axis=1)
+    unit = covariance.noise_blocks(np.ones(covariance.band.size))
+    # The model is not exact, so even noise-free images do not get unbounded weights.
+    level = np.einsum("mii->", second) / np.einsum("mii->", unit)
+    noise = covariance.noise_blocks(covariance.noise_spectrum)
+    whitener = np.zeros_like(second)
+    for m, size in enumerate(sizes):
+        # With few images, the sample's smallest eigenvalues are too small.
+        doubt = min(1.0, size / covariance.samples[m])
+        scatter = ((1 - doubt) * second[m] + doubt * noise[m] + 1e-3 * level * unit[m])[:size, :size]
+        keep = np.eye(size)
+        if m == 0:  # An image's mean level is not trusted: every normalisation changes it.
+            keep = linalg.null_space(steerable(covariance.band).at(np.zeros(1))[0, :size].T).T
+        values, vectors = np.linalg.eigh(keep @ scatter @ keep.T)
+        whitener[m, : len(keep), :size] = (vectors / np.sqrt(values)).T @ keep
+    sizes[0] -= 1
+    return whitener * (covariance.samples[:, None, None] / 2) ** 0.25, sizes
+
+
+def _packing(band: Band, radius_angstrom: float) -> Array:
+    """Return orthonormal rows that span √weights · A_lm(k) for every molecule of this radius."""
+    phases = TAU * np.outer(np.linspace(0, radius_angstrom, 2 * band.size), band.nodes)
+    waves = np.vstack([np.cos(phases), np.sin(phases)]) * np.sqrt(band.weights)
+    _, values, vectors = np.linalg.svd(waves, full_matrices=False)
+    return vectors[values > 1e-3 * values[0]]

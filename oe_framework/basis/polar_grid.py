@@ -1,0 +1,71 @@
+"""Real space on concentric spheres, where a map's harmonics are a few matrix products away."""
+
+import math
+
+import attrs
+import numpy as np
+from scipy import special
+
+from oe_framework.core.arrays import TAU, Array
+from oe_framework.core.band import Band
+from oe_framework.core.harmonics import Harmonics, SphereGrid
+
+
+@attrs.frozen(eq=False)
+class PolarGrid:
+    """Densities are (azimuths, rings, radii) float32 arrays, over one turn of the z rotation.
+
+    Attributes:
+        volumes: (rings, radii) the volume in Å³ that each point stands for, with its copies.
+        hankel: (degrees, radii, nodes) takes a density's harmonics to `Spectrum.values`.
+    """
+
+    band: Band
+    sphere: SphereGrid
+    radii_angstrom: Array
+    volumes: Array
+    hankel: Array
+
+    @classmethod
+    def build(cls, band: Band, harmonics: Harmonics, radius_angstrom: float) -> "PolarGrid":
+        count = math.ceil(2.4 * radius_angstrom * band.limit)
+        radii = (np.arange(count) + 0.5) * radius_angstrom / count
+        shells = radii**2 * radius_angstrom / count
+        sphere = SphereGrid.build(harmonics, 2 * harmonics.max_degree, np.float32)
+        degrees = np.arange(harmonics.max_degree + 1)[:, None, None]
+        waves = special.spherical_jn(degrees, TAU * np.outer(radii, band.nodes))
+        hankel = 4 * np.pi * (-1.0) ** (degrees // 2) * shells[:, None] * waves
+        hankel[np.abs(hankel) < 1e-9] = 0
+        return cls(band, sphere, radii, np.float32(np.outer(sphere.ring_weights, shells)), hankel)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.sphere.azimuths), *self.volumes.shape
+
+    def positions_angstrom(self) -> Array:
+        """Return every point's (x, y, z), as (azimuths, rings, radii, 3)."""
+        return self.sphere.directions()[:, :, None] * self.radii_angstrom[:, None]
+
+    def transform(self, density: Array) -> Array:
+        """Return the density's `Spectrum.values`."""
+        return self.sphere.analyse(density) @ self.hankel
+
+    def density(self, values: Array) -> Array:
+        """Return the band-limited density that has these `Spectrum.values`."""
+        shells = self.volumes[0] / self.sphere.ring_weights[0]
+        weighted = values * self.band.weights * self.band.nodes**2
+        return self.sphere.synthesise(np.float32(weighted @ self.hankel.mT / shells))
+
+    def blur_kernel(self, width_angstrom: float) -> Array:
+        """Return the (degrees, radii, radii) form of a Gaussian blur with this deviation."""
+        r = self.radii_angstrom / width_angstrom
+        degrees, products = np.arange(len(self.hankel))[:, None, None], np.outer(r, r)
+        kernel = special.ive(degrees + 0.5, products) / np.sqrt(products)
+        kernel *= np.exp(-((r[:, None] - r) ** 2) / 2) * r[:, None] ** 2 * (r[1] - r[0])
+        return np.float32(np.where(kernel > 1e-9, kernel, 0))
+
+    def blur(self, density: Array, kernel: Array) -> Array:
+        return self.sphere.synthesise(self.sphere.analyse(density) @ kernel)
+
+    def integral(self, density: Array) -> float:
+        return float(np.sum(density * self.volumes))

@@ -1,0 +1,1 @@
+"""Volumes, particles, optics, symmetry and harmonics: what every other part stands on."""

@@ -1,0 +1,90 @@
+"""Small numerical helpers that know nothing of cryo-EM."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+Array = NDArray[Any]
+TAU = 2 * np.pi
+
+
+@lru_cache(maxsize=64)
+def _legendre_rule(count: int) -> tuple[Array, Array]:
+    return np.polynomial.legendre.leggauss(count)
+
+
+def gauss_legendre(count: int, low: float, high: float) -> tuple[Array, Array]:
+    """Return the nodes and weights, both (count,), of Gauss-Legendre quadrature."""
+    nodes, weights = _legendre_rule(count)
+    return low + (nodes + 1) * (high - low) / 2, weights * (high - low) / 2
+
+
+def node_interpolation(count: int, high: float, points: Array) -> Array:
+    """Return the (points, count) matrix that interpolates from Gauss nodes on [0, high]."""
+    nodes, weights = _legendre_rule(count)
+    vander = np.polynomial.legendre.legvander
+    to_series = (vander(nodes, count - 1) * weights[:, None] * (np.arange(count) + 0.5)).T
+    return vander(2 * points / high - 1, count - 1) @ to_series
+
+
+def cubic_splines(points: Array, count: int) -> Array:
+    """Return (count, points): uniform cubic B-splines on [0, 1], which add up to 1."""
+    t = np.abs(points * (count - 3) + 1 - np.arange(count)[:, None])
+    return (np.maximum(2 - t, 0) ** 3 - 4 * np.maximum(1 - t, 0) ** 3) / 6
+
+
+def soft_edge(x: Array, start: float, end: float) -> Array:
+    """Return 1 before `start`, 0 past `end`, and a raised cosine between them."""
+    return 0.5 + 0.5 * np.cos(np.pi * np.clip((x - start) / (end - start), 0, 1))
+
+
+def centred_axis(size: int) -> Array:
+    """Return (size,) pixel positions. The centre of every box is at index size // 2."""
+    return np.arange(size) - size // 2
+
+
+def distances(*axes: Array) -> Array:
+    """Return the distance from the origin of every point on the grid that `axes` span."""
+    return np.sqrt(sum(axis**2 for axis in np.ix_(*axes)))
+
+
+def spherical_bessel_zeros(degree: int, limit: float) -> Array:
+    """Return the positive roots of j_l that are at most `limit`, in ascending order."""
+    x = np.arange(degree + 0.5, limit + 2)  # Roots lie past l + 1/2 and at least π apart.
+    y = special.jv(degree + 0.5, x)
+    at = np.flatnonzero(y[:-1] * y[1:] < 0)
+    roots = x[at] + y[at] / (y[at] - y[at + 1])
+    for _ in range(3):  # Newton: at a root, J'_ν = −J_(ν+1).
+        value = special.jv(degree + 0.5, roots)
+        roots += value / (special.jv(degree + 1.5, roots) - (degree + 0.5) / roots * value)
+    return roots[roots <= limit]
+
+
+def conjugate_gradients(
+    operator: Callable[[Array], Array],
+    target: Array,
+    *,
+    steps: int,
+    tolerance: float = 0.0,
+    precondition: Callable[[Array], Array] = lambda x: x,
+) -> Array:
+    """Solve operator(x) = target from x = 0, for arrays of any shape and precision."""
+    x, residual = np.zeros_like(target), target.copy()
+    direction = precondition(residual).copy()
+    size = float(np.vdot(residual, direction))
+    enough = size * tolerance**2
+    for _ in range(steps):
+        if size <= enough:
+            break
+        image = operator(direction)
+        length = size / float(np.vdot(direction, image))
+        x += length * direction
+        residual -= length * image
+        corrected = precondition(residual)
+        size, previous = float(np.vdot(residual, corrected)), size
+        direction = corrected + (size / previous) * direction
+    return x

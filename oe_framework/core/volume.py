@@ -1,0 +1,67 @@
+"""Density maps, and resampling between grids."""
+
+from pathlib import Path
+
+import attrs
+import numpy as np
+from scipy import fft
+
+from oe_framework.core.arrays import TAU, Array, centred_axis, distances
+from oe_framework.core.errors import InputError
+
+
+@attrs.frozen(eq=False)
+class Volume:
+    """A map with cubic voxels: `data` is (z, y, x), with the origin at index size // 2."""
+
+    data: Array = attrs.field(converter=np.asarray, repr=lambda data: f"<array {data.shape}>")
+    voxel_size_angstrom: float = attrs.field(converter=float)
+    path: Path | None = attrs.field(default=None, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if self.data.ndim != 3:
+            raise InputError(f"a map must have three axes; got shape {self.data.shape}")
+        if not 0 < self.voxel_size_angstrom < np.inf:
+            raise InputError(f"a voxel size must be positive; got {self.voxel_size_angstrom}")
+
+    def axes_angstrom(self) -> list[Array]:
+        """Return the voxel positions along z, y and x."""
+        return [centred_axis(size) * self.voxel_size_angstrom for size in self.data.shape]
+
+    def resampled(
+        self,
+        box: int,
+        voxel_size_angstrom: float,
+        centre_angstrom: Array | tuple[float, float, float] = (0.0, 0.0, 0.0),
+    ) -> "Volume":
+        """Interpolate onto a cubic grid whose origin is at (x, y, z) = `centre_angstrom`.
+
+        Frequencies that both grids can hold are kept exactly, and density is zero outside.
+        """
+        data = self.data
+        for centre in centre_angstrom[::-1]:
+            positions = centred_axis(box) * voxel_size_angstrom + centre
+            matrix = sinc_matrix(len(data), self.voxel_size_angstrom, positions, voxel_size_angstrom)
+            data = np.tensordot(data, matrix.astype(np.result_type(data, np.float32)), (0, 1))
+        return Volume(data, voxel_size_angstrom, path=self.path)
+
+    def frequencies(self) -> Array:
+        """Return |k| in 1/Å on the grid of `scipy.fft.rfftn(data)`."""
+        (nz, ny, nx), step = self.data.shape, self.voxel_size_angstrom
+        return distances(fft.fftfreq(nz, step), fft.fftfreq(ny, step), fft.rfftfreq(nx, step))
+
+    def filtered(self, gain: Array) -> "Volume":
+        """Multiply the transform by `gain`, which has the shape of `frequencies()`."""
+        data = fft.irfftn(fft.rfftn(self.data) * gain, self.data.shape)
+        return attrs.evolve(self, data=data)
+
+
+def sinc_matrix(size: int, step: float, positions: Array, new_step: float) -> Array:
+    """Return (positions, size): band-limited interpolation from a centred axis."""
+    old = centred_axis(size) * step
+    k = fft.rfftfreq(size, step)
+    nyquist = 0.5 / max(step, new_step)
+    weights = np.where((k == 0) | np.isclose(k, nyquist), 1, 2 * (k < nyquist)) / size
+    waves = np.exp(1j * TAU * np.outer(positions, k)) * weights
+    inside = (positions >= old[0] - step * 0.51) & (positions <= old[-1] + step * 0.99)
+    return (waves @ np.exp(-1j * TAU * np.outer(k, old))).real * inside[:, None]

@@ -1,0 +1,124 @@
+"""The one pass over the images."""
+
+from functools import partial
+
+import attrs
+import numpy as np
+
+from oe_framework.core.arrays import Array
+from oe_framework.core.band import Band
+from oe_framework.core.ctf import Ctf
+from oe_framework.core.parallel import progress_bar, threaded_map
+from oe_framework.core.particles import Particles
+from oe_framework.covariance.crop import Crop, crop
+from oe_framework.covariance.moments import CTF_HARMONICS, Moments, Sums
+from oe_framework.covariance.transform import corrected, projection
+
+BATCH = 256
+
+
+@attrs.frozen(kw_only=True)
+class PassSettings:
+    """What every part of a data set must agree on. `survey` works it out.
+
+    Attributes:
+        box, pixel_size_angstrom: the grid of the map to come.
+        normalise: divide each image by the deviation of its background.
+        energy_limit: images with more low-frequency power than this are outliers.
+    """
+
+    band: Band
+    box: int
+    pixel_size_angstrom: float
+    normalise: bool = True
+    energy_limit: float = np.inf
+
+
+def accumulate(particles: Particles, settings: PassSettings) -> Moments:
+    """Stream the images through every core, and add up their moments."""
+    halves = [Sums.zeros(settings.band)] * 2
+    fingerprints = [np.empty(0, np.uint64)]
+    batches = particles.batches(BATCH)
+    if batches:  # Build the matrices once, not in every thread.
+        projection(crop_for(particles[batches[0]], settings.band))
+    work = partial(_batch_sums, settings=settings)
+    with progress_bar("Reading images", len(particles), "image") as bar:
+        results = threaded_map(work, (particles[batch] for batch in batches))
+        for batch, (sums, prints) in zip(batches, results, strict=True):
+            halves = [total + part for total, part in zip(halves, sums, strict=True)]
+            fingerprints.append(prints)
+            bar.update(len(batch))
+    return Moments(
+        band=settings.band,
+        box=settings.box,
+        pixel_size_angstrom=settings.pixel_size_angstrom,
+        normalised=settings.normalise,
+        halves=(halves[0], halves[1]),
+        rejected=len(particles) - halves[0].count - halves[1].count,
+        fingerprints=np.concatenate(fingerprints),
+        path=particles.path,
+    )
+
+
+def crop_for(batch: Particles, band: Band) -> Crop:
+    """Return the cropping for a batch, whose images all have one geometry."""
+    return crop(band, batch.box, batch.pixel_size_angstrom)
+
+
+def low_frequency_energy(cropping: Crop, quadrants: Array) -> Array:
+    """Return (n,): mean power in the lower half of the band, where ice and carbon show."""
+    k = np.hypot(cropping.kx, cropping.ky)
+    low = ((k > 0) & (k < max(cropping.band.limit / 2, 1.5 * cropping.step))).astype(np.float32)
+    return (np.square(quadrants) @ low).sum(axis=1) / low.sum()
+
+
+def _batch_sums(batch: Particles, settings: PassSettings) -> tuple[list[Sums], Array]:
+    cropping = crop_for(batch, settings.band)
+    cropped = cropping.read(batch, normalise=settings.normalise)
+    quadrants = cropping.quadrants(cropped.sums)
+    energy = low_frequency_energy(cropping, quadrants)
+    kept = (energy > 0) & (energy <= settings.energy_limit)
+    halves = []
+    for half in (0, 1):
+        rows = np.flatnonzero(kept & (batch.rows % 2 == half))
+        if len(rows):
+            halves.append(_sums(cropping, cropped.sums[rows], quadrants[rows], batch[rows]))
+        else:
+            halves.append(Sums.zeros(settings.band))
+    return halves, cropped.fingerprints[kept]
+
+
+def _sums(cropping: Crop, cropped: Array, quadrants: Array, particles: Particles) -> Sums:
+    count = len(particles)
+    coefficients = projection(cropping)(*corrected(cropping, quadrants, particles))
+    samples = coefficients.reshape(2 * count, *coefficients.shape[2:]).swapaxes(0, 1)
+    second = (samples.mT @ samples).astype(float)
+    second[1:] /= 2
+    power, products = _ctf_sums(particles.ctf, cropping.band, count)
+    return Sums(
+        count,
+        coefficients[:, 0, 0].sum(axis=0, dtype=float),
+        second,
+        power,
+        products,
+        cropping.background_power(cropped),
+        power if particles.ctf_state == "premultiplied" else np.full_like(power, count),
+    )
+
+
+def _ctf_sums(ctf: Ctf | None, band: Band, count: int) -> tuple[Array, Array]:
+    """Sum h², and the products of its angular harmonics.
+
+    A particle is as likely in any rotation, so the direction of its astigmatism drops out.
+    """
+    angles = (np.arange(CTF_HARMONICS) + 0.5) * np.pi / (2 * CTF_HARMONICS)
+    kx, ky = (np.outer(f(angles), band.nodes).astype(np.float32) for f in (np.cos, np.sin))
+    values = np.ones((1, kx.size), np.float32)
+    if ctf is not None:
+        values = attrs.evolve(ctf, defocus_angle_degrees=0.0).evaluate(kx.ravel(), ky.ravel())
+    waves = np.cos(2 * np.outer(np.arange(CTF_HARMONICS), angles)) / CTF_HARMONICS
+    series = (waves.astype(np.float32) @ np.square(values).reshape(-1, *kx.shape)).swapaxes(0, 1)
+    copies = count / len(values)
+    products = (series.mT @ series).astype(float) * copies
+    products[1:] *= 2
+    return series[0].sum(axis=0, dtype=float) * copies, products

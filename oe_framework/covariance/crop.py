@@ -1,0 +1,137 @@
+"""From raw images to their normalised transforms within the band.
+
+Nearly all of an image lies past the band limit, so two thin matrix products with cosines and
+sines are quicker than an FFT. They give, for frequencies (kx, ky) ≥ 0, four real sums:
+(cos y cos x, sin y sin x, cos y sin x, sin y cos x). We call these a particle's *quadrants*.
+"""
+
+import math
+from functools import lru_cache
+
+import attrs
+import numpy as np
+
+from oe_framework.core.arrays import TAU, Array, centred_axis, distances, soft_edge
+from oe_framework.core.band import Band
+from oe_framework.core.errors import InputError
+from oe_framework.core.particles import Particles
+
+_CHUNK_BYTES = 1 << 20  # Images stay in the processor's cache from reading to cropping.
+_BACKGROUND_PIXELS = 3000
+_HASH_MULTIPLIER = 0x9E3779B97F4A7C15
+
+
+@attrs.frozen(eq=False)
+class Cropped:
+    """A batch after cropping, on a scale where white noise of unit variance has unit power.
+
+    Attributes:
+        sums: (n, 2w, 2w) with cosines before sines on each axis.
+        deviations: (n,) the standard deviation of the background, before normalisation.
+        fingerprints: (n,) a hash of each image's middle row, the same on every machine.
+    """
+
+    sums: Array
+    deviations: Array
+    fingerprints: Array
+
+
+@attrs.frozen(eq=False)
+class Crop:
+    """The cropping of images of one box and pixel size. `kx` and `ky` list the disc's quadrant."""
+
+    band: Band
+    box: int
+    pixel_size_angstrom: float
+    kx: Array
+    ky: Array
+    _waves: Array
+    _quadrant_index: Array
+    _background_index: Array
+
+    @property
+    def width(self) -> int:
+        """The number of frequencies along each half axis."""
+        return len(self._waves) // 2
+
+    @property
+    def step(self) -> float:
+        """The spacing of frequencies, in 1/Å."""
+        return 1 / (self.box * self.pixel_size_angstrom)
+
+    def read(self, particles: Particles, *, normalise: bool) -> Cropped:
+        """Read and crop a batch, with the background at mean 0 and, if asked, deviation 1."""
+        count, size = len(particles), len(self._waves)
+        sums = np.empty((count, size, size), np.float32)
+        background = np.empty((count, len(self._background_index)), np.float32)
+        middles = np.empty((count, self.box), np.float32)
+        chunk, across = max(4, _CHUNK_BYTES // (4 * self.box**2)), self._waves.T.copy()
+        with np.errstate(invalid="ignore", over="ignore"):
+            for part in (slice(at, at + chunk) for at in range(0, count, chunk)):
+                images = particles.source.read(particles.rows[part])
+                pixels = images.reshape(len(images), -1)
+                pixels.take(self._background_index, axis=1, out=background[part], mode="wrap")
+                middles[part] = images[:, self.box // 2]
+                np.matmul(self._waves @ images, across, out=sums[part])
+            means = background.mean(axis=1)
+            background -= means[:, None]
+            deviations = np.sqrt(np.vecdot(background, background) / background.shape[1])
+        for bad in np.flatnonzero(~np.isfinite(sums[:, 0, 0] + deviations))[:1]:
+            raise InputError(
+                f"{particles.source.describe(particles.rows[bad])}: it holds NaN, infinite or "
+                "absurdly large values. Remove that particle, or extract it again"
+            )
+        sums[:, 0, 0] -= means * self.box
+        if normalise:
+            sums *= (1 / np.where(deviations > 0, deviations, np.inf))[:, None, None]
+        powers = np.cumprod(np.full(self.box, _HASH_MULTIPLIER, np.uint64))
+        return Cropped(sums, deviations, middles.view(np.uint32) @ powers)
+
+    def quadrants(self, sums: Array) -> Array:
+        """Pick out the disc: (n, 4, points)."""
+        return sums.reshape(len(sums), -1).take(self._quadrant_index, axis=1, mode="wrap")
+
+    def background_power(self, sums: Array) -> Array:
+        """Return (nodes,): the power spectrum of the images' corners, added over the batch."""
+        # On a grid of exactly the cropped size, white noise is still white.
+        size = 2 * self.width - 1
+        waves = _waves(size, self.width)
+        twice = np.tile(np.where(np.arange(self.width) > 0, 2, 1), 2).astype(np.float32)
+        back = waves * twice[:, None]
+        axis = centred_axis(size) / (size / 2)
+        mask = (1 - soft_edge(distances(axis, axis), 0.85, 1.05)).astype(np.float32)
+        corners = back.T.copy() @ sums @ back
+        corners *= mask
+        masked = (waves @ corners @ waves.T.copy()).reshape(len(sums), -1)
+        power = np.einsum("ij,ij->j", masked, masked).reshape(2, self.width, 2, -1).sum((0, 2))
+        radii = distances(*[np.arange(self.width)] * 2).ravel()
+        rings = np.rint(radii).astype(int)
+        # The first rings have lost power with the mean of the background.
+        count, total, centre = (np.bincount(rings, w)[2:] for w in (None, power.ravel(), radii))
+        power = total / count / np.mean(mask**2)
+        return np.interp(self.band.nodes / self.step, centre / count, power)
+
+
+@lru_cache(maxsize=8)
+def crop(band: Band, box: int, pixel_size_angstrom: float) -> Crop:
+    """Return the cropping for one image geometry."""
+    reach = min(band.limit * box * pixel_size_angstrom, box / 2) - 1e-6
+    width = math.ceil(reach)
+    y, x = np.nonzero(distances(*[np.arange(width)] * 2) < reach)
+    corner = y * 2 * width + x
+    right, down = width, 2 * width * width
+    background = np.flatnonzero(distances(*[centred_axis(box)] * 2) >= 0.47 * box)
+    if len(background) > _BACKGROUND_PIXELS:  # Whole rows of the corners: quick to gather.
+        every = math.ceil(len(background) / _BACKGROUND_PIXELS)
+        background = background[background // box % every == 0]
+    kx, ky = (np.float32(index / (box * pixel_size_angstrom)) for index in (x, y))
+    index = np.stack([corner, corner + right + down, corner + right, corner + down])
+    return Crop(
+        band, box, pixel_size_angstrom, np.asarray(kx), np.asarray(ky), _waves(box, width), index, background
+    )
+
+
+def _waves(size: int, width: int) -> Array:
+    """(2 · width, size) cosines and sines, scaled as in an orthonormal Fourier transform."""
+    phase = TAU * np.outer(np.arange(width), centred_axis(size)) / size
+    return (np.vstack([np.cos(phase), np.sin(phase)]) / np.sqrt(size)).astype(np.float32)

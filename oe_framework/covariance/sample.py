@@ -1,0 +1,16 @@
+"""The unbiased estimate."""
+
+import attrs
+
+from oe_framework.core.arrays import Array
+from oe_framework.core.registry import register
+from oe_framework.covariance.base import CovarianceEstimator
+
+
+@register("sample")
+@attrs.frozen(kw_only=True)
+class SampleCovariance(CovarianceEstimator):
+    """The sample second moment, less the noise's mean share: unbiased, but not positive."""
+
+    def denoise(self, second_moment: Array, noise: Array, samples: int) -> Array:
+        return second_moment - noise

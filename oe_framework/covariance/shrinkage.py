@@ -1,0 +1,42 @@
+"""Eigenvalue shrinkage under the spiked covariance model."""
+
+import attrs
+import numpy as np
+from scipy import linalg
+
+from oe_framework.core.arrays import Array
+from oe_framework.core.registry import register
+from oe_framework.covariance.base import CovarianceEstimator
+
+
+def shrink(eigenvalues: Array, aspect: float) -> Array:
+    """Return the signal's eigenvalues, given those of a sample with unit noise.
+
+    With aspect γ = rows/samples, noise alone stays below (1 + √γ)². Past that edge, a signal s
+    shows as (1 + s)(1 + γ/s). We invert this, and multiply by the squared cosine between the
+    true and the sample eigenvector, which is best in the Frobenius norm.
+    """
+    spikes = eigenvalues > (1 + np.sqrt(aspect)) ** 2
+    excess = eigenvalues[spikes] - 1 - aspect
+    strength = (excess + np.sqrt(np.maximum(excess**2 - 4 * aspect, 0))) / 2
+    shrunk = np.zeros_like(eigenvalues)
+    shrunk[spikes] = (strength**2 - aspect) / (strength + aspect)
+    return shrunk
+
+
+def whitened_modes(second_moment: Array, noise: Array) -> tuple[Array, Array, Array]:
+    """Solve S v = λ N v. Returns λ, the vectors V with Vᵀ N V = 1, and the patterns N V."""
+    # Noise-free images have a singular noise term.
+    floor = np.eye(len(noise)) * (1e-9 * np.trace(second_moment + noise) + 1e-300)
+    eigenvalues, vectors = linalg.eigh(second_moment + floor, noise + floor)
+    return eigenvalues, vectors, (noise + floor) @ vectors
+
+
+@register("shrinkage")
+@attrs.frozen(kw_only=True)
+class ShrinkageCovariance(CovarianceEstimator):
+    """Whiten each block, drop what noise alone could give, and undo the bias of the rest."""
+
+    def denoise(self, second_moment: Array, noise: Array, samples: int) -> Array:
+        eigenvalues, _, patterns = whitened_modes(second_moment, noise)
+        return (patterns * shrink(eigenvalues, len(noise) / samples)) @ patterns.T

@@ -1,0 +1,141 @@
+"""Settings for the pass, worked out from a fixed sample so that every part finds the same."""
+
+import math
+
+import attrs
+import numpy as np
+
+from oe_framework.core.arrays import Array
+from oe_framework.core.band import Band
+from oe_framework.core.errors import InputError
+from oe_framework.core.parallel import threaded_map
+from oe_framework.core.particles import Particles
+from oe_framework.covariance.accumulate import (
+    BATCH,
+    PassSettings,
+    accumulate,
+    crop_for,
+    low_frequency_energy,
+)
+from oe_framework.covariance.base import MIN_PARTICLES, Covariance
+from oe_framework.covariance.sample import SampleCovariance
+from oe_framework.covariance.shrinkage import whitened_modes
+
+STARTING_MAP_ANGSTROM = 10.0  # Refinement low-passes its reference well before this.
+MIN_SHELLS = 4
+_MOST_DEFAULT_SHELLS = 48  # The cost of the fit grows as the fourth power of this.
+_OUTLIER_SAMPLE = 512
+_BAND_SAMPLE = 2048
+
+
+def survey(
+    particles: Particles,
+    *,
+    resolution_angstrom: float | None = None,
+    finest_angstrom: float = 0.0,
+    reject_outliers: bool = True,
+) -> PassSettings:
+    """Choose the normalisation, the outlier limit and, unless given, the resolution.
+
+    The resolution will not be finer than `finest_angstrom`.
+    """
+    if not len(particles):
+        raise InputError(f"{particles.name}: there are no particles")
+    width = float((particles.boxes * particles.pixel_sizes_angstrom).min())
+    nyquist = 2 * float(particles.pixel_sizes_angstrom.max())
+    if particles.boxes.min() < 4 * MIN_SHELLS:
+        raise InputError(f"{particles.name}: the images must be at least {4 * MIN_SHELLS} px wide")
+    default = max(STARTING_MAP_ANGSTROM, 1.1 * nyquist, width / _MOST_DEFAULT_SHELLS)
+    default = min(_tidy(default), width / MIN_SHELLS)
+    resolution = max(resolution_angstrom or default, finest_angstrom)
+    check_resolution(particles.name, resolution, nyquist, width)
+    settings = PassSettings(
+        band=Band(resolution, round(width / 2, 3)),
+        box=particles.box,
+        pixel_size_angstrom=particles.pixel_size_angstrom,
+    )
+    settings = _with_image_statistics(settings, _sample(particles, _OUTLIER_SAMPLE))
+    if not reject_outliers:
+        settings = attrs.evolve(settings, energy_limit=np.inf)
+    if resolution_angstrom is not None:
+        return settings
+    moments = accumulate(_sample(particles, _BAND_SAMPLE), settings)
+    if min(half.count for half in moments.halves) < MIN_PARTICLES:
+        return settings
+    reach = signal_reach(SampleCovariance().estimate(moments), len(particles))
+    if reach >= settings.band.limit:
+        return settings
+    # However faint the signal, keep enough of the band to see a domain.
+    resolution = min(_tidy(1 / reach), max(resolution, min(2 * default, width / 8)))
+    settings = attrs.evolve(settings, band=Band(resolution, settings.band.box_radius_angstrom))
+    if not reject_outliers:
+        return settings
+    return _with_image_statistics(settings, _sample(particles, _OUTLIER_SAMPLE))
+
+
+def check_resolution(name: str, resolution: float, nyquist: float, width: float) -> None:
+    """Refuse a resolution in Å that images of this Nyquist limit and width cannot give."""
+    if not nyquist * (1 - 1e-6) <= resolution <= width / MIN_SHELLS:
+        raise InputError(
+            f"{name}: a resolution of {resolution:g} Å is out of range for these images. Give a "
+            f"--resolution from {nyquist:g} Å (two pixels) to {width / MIN_SHELLS:g} Å"
+        )
+
+
+def signal_reach(covariance: Covariance, population: int) -> float:
+    """Return the frequency, in 1/Å, up to which `population` images would show their signal.
+
+    We take the modes that stand well above the noise edge, and ask at which frequencies the two
+    half sets agree on them.
+    """
+    band, noise = covariance.band, covariance.noise_blocks(covariance.noise_spectrum)
+    halves = [covariance.half(index).second_moment - noise for index in (0, 1)]
+    shared, scatter = np.zeros((2, band.size))
+    for m, size in enumerate(covariance.used.sum(axis=1)):
+        block = m, slice(size), slice(size)
+        values, vectors, _ = whitened_modes(covariance.second_moment[block], noise[block])
+        strong = values > (1 + 3 * np.sqrt(size / covariance.samples[m])) ** 2
+        modes = vectors[:, strong] * np.sqrt(1 - 1 / values[strong]) / np.sqrt(values[strong])
+        first, second = (covariance.functions[m, :size].T @ half[block] @ modes for half in halves)
+        shared += (first * second).sum(axis=1)
+        scatter += ((first - second) ** 2).sum(axis=1) / 4
+    shells = np.minimum(band.nodes / band.limit * 10, 9).astype(int)
+    shared, scatter = (np.bincount(shells, x * band.weights, 10) for x in (shared, scatter))
+    # The scatter falls in step with the number of images.
+    visible = np.flatnonzero(shared * population > scatter * covariance.sums.count)
+    return band.limit * min(1.0, (visible.max(initial=0) + 2) / 10)
+
+
+def _sample(particles: Particles, size: int) -> Particles:
+    """Take evenly spaced pairs of rows, so that both half sets are there."""
+    if len(particles) <= size:
+        return particles
+    starts = np.linspace(0, len(particles) - 2, size // 2).astype(int)
+    return particles[np.unique([starts, starts + 1])]
+
+
+def _with_image_statistics(settings: PassSettings, sample: Particles) -> PassSettings:
+    def measure(rows: Array) -> Array:
+        cropping = crop_for(sample[rows], settings.band)
+        cropped = cropping.read(sample[rows], normalise=False)
+        quadrants = cropping.quadrants(cropped.sums)
+        # By Parseval, this is the variance of the image within the band.
+        variance = np.square(quadrants).sum(axis=(1, 2)) * 4 / cropping.box**2
+        return np.stack([cropped.deviations**2, variance, low_frequency_energy(cropping, quadrants)])
+
+    background, variance, energy = np.hstack(list(threaded_map(measure, sample.batches(BATCH))))
+    if not (energy > 0).any():
+        raise InputError(f"{sample.name}: the images are blank. Check the stacks")
+    # In nearly noise-free images the corners hold signal, or nothing, and set no scale.
+    normalise = bool(np.median(background[energy > 0]) > 0.1 * np.median(variance[energy > 0]))
+    if normalise:
+        energy = energy / np.where(background > 0, background, np.inf)
+    logs = np.log(energy[energy > 0])
+    spread = 1.4826 * np.median(np.abs(logs - np.median(logs)))
+    limit = float(np.exp(np.median(logs) + max(5 * spread, np.log(2))))
+    return attrs.evolve(settings, normalise=normalise, energy_limit=limit)
+
+
+def _tidy(resolution: float) -> float:
+    """Round up to half an ångström."""
+    return math.ceil(2 * resolution - 1e-9) / 2

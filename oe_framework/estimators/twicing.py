@@ -1,0 +1,50 @@
+"""The estimators that step past least squares, to undo its pull towards the homolog."""
+
+import attrs
+from attrs.validators import ge
+
+from oe_framework.core.arrays import Array
+from oe_framework.core.registry import register
+from oe_framework.estimators import formulas
+from oe_framework.estimators.base import CoefficientEstimator
+
+
+@register("twicing")
+@attrs.frozen(kw_only=True)
+class Twicing(CoefficientEstimator):
+    """Twice the least-squares estimate, less the homolog, as in crystallography's 2Fo − Fc."""
+
+    def estimate(self, factor: Array, homolog: Array) -> Array:
+        return 2 * formulas.least_squares(factor, homolog) - homolog
+
+
+@register("anisotropic-twicing")
+@attrs.frozen(kw_only=True)
+class AnisotropicTwicing(CoefficientEstimator):
+    """The paper's unbiased estimator, with its own gain along each eigenvector of C.
+
+    Attributes:
+        pad: for N < D, remove the bias that the paper's heuristic leaves. It costs much variance.
+    """
+
+    pad: bool = False
+
+    def estimate(self, factor: Array, homolog: Array) -> Array:
+        return formulas.corrected(factor, homolog, terms=None, pad=self.pad)
+
+
+@register("truncated-twicing")
+@attrs.frozen(kw_only=True)
+class TruncatedTwicing(CoefficientEstimator):
+    """The family from least squares (t = 0) to anisotropic twicing (large t).
+
+    Attributes:
+        t: the highest power of T that is kept.
+        pad: as for `AnisotropicTwicing`.
+    """
+
+    t: int = attrs.field(default=1, validator=ge(0))
+    pad: bool = False
+
+    def estimate(self, factor: Array, homolog: Array) -> Array:
+        return formulas.corrected(factor, homolog, terms=self.t, pad=self.pad)

@@ -1,0 +1,1 @@
+"""Files in and out. Conventions are converted here, once."""

@@ -1,0 +1,90 @@
+"""Opening inputs with clear errors, and writing outputs that are never left half done."""
+
+import gzip
+import os
+import shutil
+import uuid
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BufferedIOBase
+from pathlib import Path
+
+from oe_framework.core.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[BufferedIOBase]:
+    """Open a file for binary reading, and unpack it on the way if it is gzipped."""
+    try:
+        with path.open("rb") as stream:
+            yield gzip.GzipFile(fileobj=stream) if stream.peek(3)[:3] == b"\x1f\x8b\x08" else stream
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file. Check the path") from None
+    except IsADirectoryError:
+        raise InputError(f"{path}: this is a folder. Name a file in it") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"{path}: the gzip data are damaged ({error}). Copy it again") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it ({error.strerror}). Check its access") from None
+
+
+def check_writable(path: Path, *, overwrite: bool) -> None:
+    """Fail now, before any long work, if `path` could not or may not be written later."""
+    with _write_errors(path):
+        if path.is_dir():
+            raise InputError(f"{path}: this is a folder. Name a file to write")
+        if path.exists() and not overwrite:
+            raise InputError(
+                f"{path} exists already. Choose another output, or add --overwrite to replace it"
+            )
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        if not folder.is_dir():
+            raise InputError(f"{folder}: this is a file, not a folder. Choose another output")
+        probe = folder / _scratch_name()
+        probe.touch()
+        probe.unlink()
+
+
+@contextmanager
+def staging(folder: Path, *, overwrite: bool) -> Iterator[Path]:
+    """Yield a scratch folder. Its files move into `folder` only once all of them are complete."""
+    scratch = folder / _scratch_name()
+    try:
+        with _write_errors(folder):
+            scratch.mkdir(parents=True)
+            yield scratch
+            files = sorted(scratch.iterdir())
+            for file in files:
+                check_writable(folder / file.name, overwrite=overwrite)
+                with file.open("r+b") as stream:
+                    os.fsync(stream.fileno())
+            for file in files:
+                file.replace(folder / file.name)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def writing(path: Path, *, overwrite: bool) -> Iterator[Path]:
+    """Yield a scratch path, which takes the place of `path` once it is complete."""
+    check_writable(path, overwrite=overwrite)
+    with staging(path.parent, overwrite=overwrite) as scratch:
+        yield scratch / path.name
+
+
+def _scratch_name() -> str:
+    return f".oe-partial-{uuid.uuid4().hex[:12]}"
+
+
+@contextmanager
+def _write_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot write there ({error.strerror or error}). "
+            "Free some space, or choose another output"
+        ) from None

@@ -1,0 +1,132 @@
+"""MRC/CCP4 headers, maps and stacks."""
+
+import math
+from io import BufferedIOBase
+from pathlib import Path
+from typing import Any
+
+import attrs
+import mrcfile
+import numpy as np
+from mrcfile.dtypes import HEADER_DTYPE
+
+from oe_framework._version import VERSION
+from oe_framework.core.arrays import Array, centred_axis
+from oe_framework.core.errors import InputError
+from oe_framework.core.volume import Volume, sinc_matrix
+from oe_framework.io.files import PathLike, reading, writing
+
+MAX_BOX = 2048
+_MODES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
+_CHUNK_BYTES = 1 << 24
+
+
+@attrs.frozen
+class Header:
+    """Where the numbers in an MRC file are. `shape` is (sections, rows, columns)."""
+
+    shape: tuple[int, int, int]
+    dtype: np.dtype[Any]
+    data_offset: int
+    fields: Any = attrs.field(eq=False, repr=False)
+
+    @property
+    def data_bytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+
+def read_header(stream: BufferedIOBase, path: Path) -> Header:
+    """Read a header. Real files have wrong machine stamps, so the sizes decide the byte order."""
+    raw = stream.read(HEADER_DTYPE.itemsize)
+    for order in "<>" if len(raw) == HEADER_DTYPE.itemsize else "":
+        fields = np.frombuffer(raw, HEADER_DTYPE.newbyteorder(order))[0]
+        nz, ny, nx, mode, extra = (int(fields[k]) for k in ("nz", "ny", "nx", "mode", "nsymbt"))
+        if min(nx, ny, nz) < 1 or max(nx, ny) >= 1 << 16 or not 0 <= mode <= 101 or extra < 0:
+            continue
+        if mode not in _MODES:
+            raise InputError(f"{path}: MRC mode {mode} is not supported. Save it as float32")
+        if max(nx, ny) > MAX_BOX:
+            raise InputError(
+                f"{path}: {nx} × {ny} pixels is past the limit of {MAX_BOX}. "
+                "If this is a micrograph, extract the particles first"
+            )
+        return Header((nz, ny, nx), np.dtype(order + _MODES[mode]), len(raw) + extra, fields)
+    raise InputError(f"{path}: this is not an MRC file, or its header is damaged. Check the path")
+
+
+def truncated(path: Path, header: Header, found_bytes: int) -> InputError:
+    """Make the error for a file that ends before its data do."""
+    whole = max(found_bytes, 0) * header.shape[0] // header.data_bytes
+    return InputError(
+        f"{path}: the file is cut short; it ends in image or section {whole + 1} of "
+        f"{header.shape[0]}. Copy it again"
+    )
+
+
+def read_map(path: PathLike) -> Volume:
+    """Read an MRC or CCP4 map, gzipped or not, into (z, y, x) order with cubic voxels."""
+    path = Path(path)
+    with reading(path) as stream:
+        header = read_header(stream, path)
+        if min(header.shape) < 4 or header.shape[0] > MAX_BOX:
+            raise InputError(f"{path}: its shape is {header.shape}. Give a 3D map, not images")
+        stream.seek(header.data_offset)
+        raw = bytearray()  # It grows with the file, so a damaged header cannot exhaust memory.
+        while chunk := stream.read(min(_CHUNK_BYTES, header.data_bytes - len(raw))):
+            raw += chunk
+    if len(raw) < header.data_bytes:
+        raise truncated(path, header, len(raw))
+    data = np.frombuffer(raw, header.dtype).reshape(header.shape).astype(np.float32, copy=False)
+    if not np.isfinite(data).all():
+        raise InputError(f"{path}: the map holds NaN or infinite values. Set them to zero")
+    axes = [int(header.fields[key]) for key in ("maps", "mapr", "mapc")]
+    if sorted(axes) == [1, 2, 3]:
+        data = data.transpose([axes.index(axis) for axis in (3, 2, 1)])
+    elif any(axes):
+        raise InputError(f"{path}: the header's axis order {axes[::-1]} is not valid. Mend it")
+    return _with_cubic_voxels(data, _voxel_sizes(header, data.shape, path), path)
+
+
+def _voxel_sizes(header: Header, shape: tuple[int, ...], path: Path) -> list[float]:
+    fields = header.fields
+    angles = [float(angle) for angle in fields["cellb"].item()]
+    if any(angles) and not np.allclose(angles, 90, atol=0.01):
+        raise InputError(
+            f"{path}: the cell is skewed (angles {', '.join(f'{a:g}' for a in angles)}), as in a "
+            "crystal. Resample the molecule onto a rectangular grid"
+        )
+    sizes = [
+        float(fields["cella"][axis]) / (int(fields["m" + axis]) or size)
+        for axis, size in zip("zyx", shape, strict=True)
+    ]
+    if not (all(0.05 < size < 1000 for size in sizes) and max(sizes) < 10 * min(sizes)):
+        raise InputError(
+            f"{path}: the header gives no usable voxel size ({sizes[2]:g}, {sizes[1]:g}, "
+            f"{sizes[0]:g} Å). Set it, as with relion_image_handler --force_header_angpix"
+        )
+    return sizes
+
+
+def _with_cubic_voxels(data: Array, sizes: list[float], path: Path) -> Volume:
+    voxel = max(sizes)
+    if not np.allclose(sizes, voxel, rtol=1e-4):
+        for size in sizes:
+            positions = centred_axis(round(len(data) * size / voxel)) * voxel
+            matrix = sinc_matrix(len(data), size, positions, voxel).astype(np.float32)
+            data = np.tensordot(data, matrix, (0, 1))
+    return Volume(np.ascontiguousarray(data), voxel, path=path)
+
+
+def write_map(path: PathLike, volume: Volume, *, overwrite: bool = False) -> None:
+    """Write a float32 MRC map, in the form that RELION takes as a reference."""
+    with writing(Path(path), overwrite=overwrite) as scratch:
+        write_mrc(scratch, volume.data, volume.voxel_size_angstrom)
+
+
+def write_mrc(path: Path, data: Array, pixel_size_angstrom: float, *, stack: bool = False) -> None:
+    """Write straight to `path`, which should be in a staging folder."""
+    with mrcfile.new(path, np.ascontiguousarray(data, dtype="<f4")) as mrc:
+        if stack:
+            mrc.set_image_stack()
+        mrc.voxel_size = pixel_size_angstrom
+        mrc.header.label[0] = f"oe_framework {VERSION}"

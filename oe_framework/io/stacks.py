@@ -1,0 +1,82 @@
+"""Images spread over MRC stacks, read a batch at a time."""
+
+import gzip
+from collections.abc import Sequence
+from pathlib import Path
+
+import attrs
+import numpy as np
+
+from oe_framework.core.arrays import Array
+from oe_framework.core.errors import InputError
+from oe_framework.io.files import reading
+from oe_framework.io.mrc import Header, read_header, truncated
+
+
+@attrs.frozen
+class Stack:
+    """One file of square images whose header has been checked against its length."""
+
+    path: Path
+    header: Header
+
+    @classmethod
+    def open(cls, path: Path) -> "Stack":
+        with reading(path) as stream:
+            if isinstance(stream, gzip.GzipFile):
+                raise InputError(f"{path}: a gzipped stack cannot be streamed. Unpack it first")
+            header = read_header(stream, path)
+            found = path.stat().st_size - header.data_offset
+        if found < header.data_bytes:
+            raise truncated(path, header, found)
+        if header.shape[1] != header.shape[2]:
+            raise InputError(
+                f"{path}: its images are {header.shape[2]} × {header.shape[1]} pixels. "
+                "Extract the particles in square boxes"
+            )
+        return cls(path, header)
+
+    def __len__(self) -> int:
+        return self.header.shape[0]
+
+    @property
+    def box(self) -> int:
+        return self.header.shape[2]
+
+    def read_into(self, out: Array, indices: Array) -> None:
+        """Fill `out`, a contiguous (n, y, x) float32 array, with the images at `indices`."""
+        header = self.header
+        with reading(self.path) as stream:
+            found = self.path.stat().st_size - header.data_offset
+            if found < header.data_bytes:
+                raise truncated(self.path, header, found)
+            if header.dtype == out.dtype and (np.diff(indices) == 1).all():
+                stream.seek(header.data_offset + int(indices[0]) * out[0].nbytes)
+                stream.readinto(out.data)
+            else:  # Mapped only for this batch, so the pages do not pile up in our memory.
+                mapped = np.memmap(stream, header.dtype, "r", header.data_offset, header.shape)
+                out[:] = mapped[indices]
+
+
+@attrs.frozen(eq=False)
+class StackImages:
+    """An `ImageSource`: row i is image `indices[i]`, from 0, of `stacks[owners[i]]`."""
+
+    stacks: Sequence[Stack]
+    owners: Array
+    indices: Array
+
+    def read(self, rows: Array) -> Array:
+        owners, indices = self.owners[rows], self.indices[rows]
+        box = self.stacks[owners[0]].box
+        images = np.empty((len(rows), box, box), np.float32)
+        starts = np.flatnonzero(np.diff(owners, prepend=-1))
+        for start, end in zip(starts, [*starts[1:], len(rows)], strict=True):
+            self.stacks[owners[start]].read_into(images[start:end], indices[start:end])
+        return images
+
+    def storage_order(self, rows: Array) -> Array:
+        return np.lexsort((self.indices[rows], self.owners[rows]))
+
+    def describe(self, row: int) -> str:
+        return f"{self.stacks[self.owners[row]].path}, image {self.indices[row] + 1}"

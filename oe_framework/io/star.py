@@ -1,0 +1,166 @@
+"""The STAR syntax: named blocks of labelled columns. What the labels mean is in `relion.py`."""
+
+import codecs
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from oe_framework.core.arrays import Array
+from oe_framework.core.errors import InputError
+from oe_framework.io.files import reading
+
+MAX_BYTES = 1 << 33
+_ROWS_AT_ONCE = 512
+# A quote opens only at the start of a token, and closes only before white space.
+_TOKEN = re.compile(r"""'(.*?)'(?=[ \t]|$)|"(.*?)"(?=[ \t]|$)|(#.*)|([^ \t]+)""")
+
+
+def split_line(line: str) -> list[str]:
+    """Return the values on one line, without quotes or a trailing comment."""
+    if line.isascii() and not ("'" in line or '"' in line or "#" in line):
+        return line.split()
+    return [m[m.lastindex or 0] for m in _TOKEN.finditer(line) if m[3] is None]
+
+
+@attrs.frozen(eq=False)
+class Table:
+    """One block. Rows stay as text until columns are asked for, which keeps big files small."""
+
+    path: Path
+    name: str
+    labels: list[str] = attrs.Factory(list)
+    lines: list[str] = attrs.Factory(list)
+    line_numbers: list[int] = attrs.Factory(list)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __contains__(self, label: str) -> bool:
+        return label in self.labels
+
+    def where(self, row: int) -> str:
+        """Name the file and line of a row, for an error message."""
+        return f"{self.path}, line {self.line_numbers[row]}"
+
+    def read(self, numbers: Iterable[str] = (), texts: Iterable[str] = ()) -> dict[str, Any]:
+        """Return those of the columns that exist: `numbers` as arrays and `texts` as lists."""
+        arrays = {label: np.empty(len(self)) for label in numbers if label in self}
+        lists: dict[str, list[str]] = {label: [] for label in texts if label in self}
+        for start, columns in self._chunks():
+            for label, array in arrays.items():
+                array[start : start + _ROWS_AT_ONCE] = self._numbers(columns[label], label, start)
+            for label, values in lists.items():
+                values += columns[label]
+        return arrays | lists
+
+    def _chunks(self) -> Iterator[tuple[int, dict[str, tuple[str, ...]]]]:
+        for start in range(0, len(self), _ROWS_AT_ONCE):
+            rows = [split_line(line) for line in self.lines[start : start + _ROWS_AT_ONCE]]
+            for offset, row in enumerate(rows):
+                if len(row) != len(self.labels):
+                    raise InputError(
+                        f"{self.where(start + offset)}: {len(row)} values for "
+                        f"{len(self.labels)} columns. The file may be cut short, or a name "
+                        "with a space may lack its quotes"
+                    )
+            yield start, dict(zip(self.labels, zip(*rows, strict=True), strict=True))
+
+    def _numbers(self, texts: tuple[str, ...], label: str, start: int) -> Array:
+        try:
+            values = np.array(texts, dtype=float)
+        except ValueError:
+            values = np.array([_number_or_nan(text) for text in texts])
+        for bad in np.flatnonzero(~np.isfinite(values))[:1]:
+            raise InputError(
+                f"{self.where(start + bad)}: {label} is {texts[bad]!r}. It must be a finite "
+                "number, with a point for decimals; mend or remove the row"
+            )
+        return values
+
+
+def read_star(path: Path) -> list[Table]:
+    """Read every block. A block of `_label value` pairs becomes a table with one row."""
+    tables: list[Table] = []
+    in_loop = False
+    for number, raw in enumerate(_decode(path).split("\n"), start=1):
+        line = raw.strip(" \t")
+        if not line or line[0] == "#":
+            continue
+        if line.startswith("data_") and "@" not in line and len(split_line(line)) == 1:
+            tables.append(Table(path, split_line(line)[0].removeprefix("data_")))
+            in_loop = False
+        elif not tables:
+            break
+        elif line.startswith("loop_") and split_line(line) == ["loop_"]:
+            if tables[-1].labels:
+                tables.append(Table(path, tables[-1].name))
+            in_loop = True
+        elif line[0] == "_" and not (in_loop and tables[-1].lines):
+            _add_label(tables[-1], line, number, in_loop)
+        else:
+            tables[-1].lines.append(line)
+            tables[-1].line_numbers.append(number)
+    if not tables:
+        raise InputError(
+            f"{path}: this is not a STAR file; it does not start with a data_ block. "
+            "Give the particles.star of an extraction, selection or refinement"
+        )
+    return tables
+
+
+def format_star(blocks: Mapping[str, Mapping[str, Any]]) -> str:
+    """Return the text of a file, given each block's columns by label."""
+    lines = []
+    for name, columns in blocks.items():
+        lines += ["", "# version 30001", "", f"data_{name}", "", "loop_"]
+        lines += [f"_{label} #{number}" for number, label in enumerate(columns, start=1)]
+        lines += [" ".join(map(_token, row)) for row in zip(*columns.values(), strict=True)]
+    return "\n".join(lines) + "\n"
+
+
+def _add_label(table: Table, line: str, number: int, in_loop: bool) -> None:
+    label, *value = split_line(line)
+    if label[1:] in table:
+        raise InputError(f"{table.path}, line {number}: {label} appears twice. Remove one")
+    table.labels.append(label[1:])
+    if not in_loop:
+        table.lines[:] = [" ".join([*table.lines, _token(" ".join(value))])]
+        table.line_numbers[:] = [number]
+
+
+def _token(value: Any) -> str:
+    if not isinstance(value, str):
+        return f"{value:.6f}" if isinstance(value, float | np.floating) else str(value)
+    if value and not re.search(r"""^['"#_]|\s""", value):
+        return value
+    return f"'{value}'" if '"' in value else f'"{value}"'
+
+
+def _number_or_nan(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return np.nan
+
+
+def _decode(path: Path) -> str:
+    with reading(path) as stream:
+        raw = bytearray()
+        while chunk := stream.read(1 << 24):
+            raw += chunk
+            if len(raw) > MAX_BYTES or b"\0\0\0\0" in raw[:1024]:
+                raise InputError(
+                    f"{path}: this is not a STAR file; it is binary or over {MAX_BYTES >> 30} GiB. "
+                    "Give the particles.star that lists the images"
+                )
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = raw.decode("utf-16", errors="replace")
+    elif b"\0" in raw[:2]:
+        text = raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", errors="replace")
+    else:  # Bytes that are not UTF-8 are kept as they are, so that such paths still open.
+        text = raw.decode("utf-8-sig", errors="surrogateescape")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
