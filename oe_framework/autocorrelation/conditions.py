@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from oe_framework.autocorrelation.likelihood import Imaging, Likelihood
+from oe_framework.autocorrelation.likelihood import Imaging, Likelihood, Linearisation
 from oe_framework.core.arrays import Array
 from oe_framework.core.spectrum import Spectrum
 
@@ -23,11 +23,11 @@ class Nuisances:
     prior_residual: Array
 
     @classmethod
-    def build(
-        cls, likelihood: Likelihood, imaging: Imaging, columns: Array, residual: Array, excess: float
-    ) -> "Nuisances":
-        """`excess` is the χ² per degree of freedom to expect, by which the prior is scaled."""
-        prior = likelihood.prior(imaging) * np.sqrt(excess)
+    def at(cls, here: Linearisation, movable: Spectrum) -> "Nuisances":
+        """Set the problem up at one model. `movable` is the part of its map that the offset moves."""
+        likelihood, imaging, residual = here.likelihood, here.imaging, here.residual
+        columns = here.imaging_columns([likelihood.pack(slope) for slope in movable.slopes()])
+        prior = likelihood.prior(imaging) * np.sqrt(here.excess)
         prior_residual = -prior @ imaging.vector()
         columns = np.hstack([columns, prior.T])
         nuisances = cls(*_orthonormal(columns), prior_residual)
@@ -68,8 +68,8 @@ def placed(spectrum: Spectrum, imaging: Imaging) -> Spectrum:
 
 def fit_conditions(
     likelihood: Likelihood, spectrum: Spectrum, imaging: Imaging | None = None, steps: int = 20
-) -> tuple[Imaging, float]:
-    """Minimise χ² by Gauss-Newton. Returns the conditions and χ² per degree of freedom."""
+) -> Imaging:
+    """Minimise χ² over the conditions by Gauss-Newton, from `imaging` or from ideal ones."""
 
     def cost(residual: Array, imaging: Imaging) -> float:
         beliefs = likelihood.prior(imaging) @ imaging.vector()
@@ -79,9 +79,8 @@ def fit_conditions(
     moved = placed(spectrum, imaging)
     here = likelihood.linearise(likelihood.pack(moved.values), imaging)
     for _ in range(steps):
-        excess = max(1.0, float(here.residual @ here.residual) / likelihood.freedom)
-        columns = here.imaging_columns([likelihood.pack(slope) for slope in moved.slopes()])
-        step = Nuisances.build(likelihood, imaging, columns, here.residual, excess).step(here.residual)
+        excess = here.excess
+        step = Nuisances.at(here, moved).step(here.residual)
         step /= max(1.0, np.abs(step[: len(imaging.log_envelope)]).max() / 1.5)
         before = cost(here.residual, imaging)
         for length in (1, 0.4, 0.15, 0.05):
@@ -93,4 +92,4 @@ def fit_conditions(
                 break
         if gain < 1e-3 * before:
             break
-    return imaging, float(here.residual @ here.residual) / likelihood.freedom
+    return imaging

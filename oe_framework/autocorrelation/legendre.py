@@ -16,7 +16,9 @@ def autocorrelation_matrices(blocks: Array, expansion: Expansion) -> tuple[Array
     orders, degrees = np.arange(len(blocks)), np.arange(expansion.max_degree + 1)[:, None]
     cosines, weights = gauss_legendre((len(orders) + len(degrees)) // 2 + 1, -1, 1)
     series = np.cos(np.outer(np.arccos(cosines), orders)) * multiplicities(len(orders))
-    integrals = TAU * (2 * degrees + 1) * (special.eval_legendre(degrees, cosines) * weights) @ series
+    integrals = (
+        TAU * (2 * degrees + 1) * (special.eval_legendre(degrees, cosines) * weights) @ series
+    )
     on_nodes = np.tensordot(integrals, blocks, 1)
     return tuple(p @ c @ p.T for p, c in zip(expansion.projectors, on_nodes, strict=True))
 

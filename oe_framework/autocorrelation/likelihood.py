@@ -119,9 +119,6 @@ class Likelihood:
     def pack(self, values: Array) -> Array:
         return np.float32(values * np.sqrt(self.band.weights) @ self._packing.T)
 
-    def unpack(self, packed: Array) -> Array:
-        return packed @ self._packing / np.sqrt(self.band.weights)
-
     def pack_adjoint(self, packed: Array) -> Array:
         return packed @ self._packing * np.sqrt(self.band.weights)
 
@@ -140,34 +137,39 @@ class Likelihood:
         blur = np.exp(np.maximum(imaging.centring_variance * self._centring_exponent, -30))
         return self._ctf_transfer * (blur * np.outer(gain, gain))
 
-    def clean_blocks(self, spectrum: Spectrum, views: Array) -> Array:
-        """Return (orders, nodes, nodes): Σ_m of the map's clean projections."""
-        packed = self.pack(spectrum.values)
-        return self._on_nodes(self.views.pairing(packed, views).apply(packed) / 2)
+    def signal(self, spectrum: Spectrum, imaging: Imaging) -> Array:
+        """Return (M, J, J): what a map adds to the covariance's `second_moment`."""
+        projector = self.covariance.projector
+        return (
+            TAU
+            * projector
+            @ self.linearise(self.pack(spectrum.values), imaging).blocks
+            @ projector.mT
+        )
 
     def first_guess(self, spectrum: Spectrum) -> Imaging:
         """Return ideal conditions, with the map on about the scale of the images."""
-        noise = np.zeros(len(self._noise_terms))
-        noise[0] = 1
-        guess = Imaging(
+        ideal = Imaging(
             log_envelope=np.zeros(ENVELOPE_TERMS),
-            noise=noise,
+            noise=np.eye(len(self._noise_terms))[0],
             centring_variance=0.0,
             views=np.zeros(len(self.views.term_degrees)),
             offset_angstrom=np.zeros(len(spectrum.harmonics.symmetry.free_axes)),
         )
-        model = self._ctf_transfer.apply(self.clean_blocks(spectrum, guess.views), self._orders)
-        functions = self.covariance.functions
-        seen = np.einsum("mik,mij,mjk->k", functions, self.covariance.signal, functions, optimize=True)
-        model = TAU * self.covariance.projector @ model @ self.covariance.projector.mT
-        expected = np.einsum("mik,mij,mjk->k", functions, model, functions, optimize=True)
         # Match the power in broad shells, so that any sharpening of the homolog starts undone.
-        shells = cubic_splines(self.band.nodes / self.band.limit, ENVELOPE_TERMS) * self.band.nodes
-        seen, expected = shells * self.band.weights @ seen, shells * self.band.weights @ expected
-        ratios = np.maximum(seen, 1e-3 * np.abs(seen).max()) / np.maximum(expected, 1e-12 * expected.max())
-        centres = np.linspace(-1, ENVELOPE_TERMS - 2, ENVELOPE_TERMS) / (ENVELOPE_TERMS - 3)
-        wanted = np.interp(self.band.nodes / self.band.limit, centres, np.log(ratios) / 2)
-        return attrs.evolve(guess, log_envelope=np.linalg.lstsq(self._envelope_terms.T, wanted)[0])
+        functions, projector = self.covariance.functions, self.covariance.projector
+        seen, expected = (
+            self._envelope_terms @ (functions * (blocks @ projector)).sum(axis=(0, 1))
+            for blocks in (self.covariance.signal, self.signal(spectrum, ideal))
+        )
+        seen = np.maximum(
+            seen, 1e-3 * np.abs(seen).max() + 1e-9 * self.covariance.second_moment.max()
+        )
+        ratios = seen / np.maximum(expected, 1e-12 * expected.max())
+        # The first splines lie where the CTF passes too little to tell.
+        return attrs.evolve(
+            ideal, log_envelope=np.log(ratios[np.maximum(np.arange(len(ratios)), 2)]) / 2
+        )
 
     def linearise(self, packed: Array, imaging: Imaging) -> "Linearisation":
         """Evaluate the model at a packed map, ready for its derivatives."""
@@ -228,7 +230,9 @@ class Likelihood:
 
     @cached_property
     def _ctf_transfer(self) -> Transfer:
-        return Transfer(np.float32(self.covariance.transfer(len(self.views.harmonics.ranks)).values))
+        return Transfer(
+            np.float32(self.covariance.transfer(len(self.views.harmonics.ranks)).values)
+        )
 
     @cached_property
     def _centring_exponent(self) -> Array:
@@ -244,7 +248,9 @@ class Likelihood:
         x, sums = self.band.nodes / self.band.limit, self.covariance.sums
         through_ctf = np.einsum("jkk->k", sums.ctf_products) / np.maximum(sums.ctf_power, 1e-30)
         corners = self.covariance.noise_spectrum
-        smooth = np.vstack([cubic_splines(x**0.75, NOISE_TERMS), cubic_splines(x, _ICE_TERMS) * through_ctf])
+        smooth = np.vstack(
+            [cubic_splines(x**0.75, NOISE_TERMS), cubic_splines(x, _ICE_TERMS) * through_ctf]
+        )
         return np.vstack([corners, smooth * corners.mean()])
 
 
@@ -263,7 +269,16 @@ class Linearisation:
         """(freedom,): the measured moment less the model, whitened."""
         model = self.likelihood
         noise = self.imaging.noise @ model.noise_columns
-        return np.float32(model.target - noise - model.observe(self._signal))
+        return np.float32(model.target - noise - model.observe(self.blocks))
+
+    @property
+    def excess(self) -> float:
+        """χ² per degree of freedom, but at least 1: how much worse the fit is than noise alone."""
+        return max(1.0, float(self.residual @ self.residual) / len(self.residual))
+
+    def against(self, likelihood: Likelihood) -> "Linearisation":
+        """Return the same model against another half set, which has CTFs of its own."""
+        return attrs.evolve(self, likelihood=likelihood, transfer=likelihood.transfer(self.imaging))
 
     def apply(self, change: Array) -> Array:
         """Return the change in the whitened model for a packed change in the map."""
@@ -282,7 +297,7 @@ class Linearisation:
         """
         model = self.likelihood
         terms = np.float32(model._envelope_terms)
-        envelope = [model.observe(self._signal * (term[:, None] + term)) for term in terms]
+        envelope = [model.observe(self.blocks * (term[:, None] + term)) for term in terms]
         sharper = self._transfer * (model._centring_exponent * model.fits_centring)
         centring = model.observe(sharper.apply(self._clean, model._orders))
         views = [self._through(blocks) for blocks in model.views.term_blocks(self.packed)]
@@ -298,8 +313,16 @@ class Linearisation:
         return self.likelihood._on_nodes(self._pairing.apply(self.packed) / 2)
 
     @cached_property
-    def _signal(self) -> Array:
+    def blocks(self) -> Array:
+        """(orders, nodes, nodes): the map's covariance, as the microscope passes it on."""
         return self._transfer.apply(self._clean, self.likelihood._orders)
+
+
+def fit_bytes(shells: float, group_order: int) -> float:
+    """Estimate the peak memory of a fit, for a molecule whose radius is this many resolutions."""
+    degrees, radial, nodes = TAU * shells, 2 * shells + 10, 4 * shells + 8
+    pairings = 2 * degrees**3 * radial / group_order  # Bytes; about ten are alive at once.
+    return 3e8 + 10 * pairings + 8e4 * degrees**2 / group_order**2 + 200 * degrees * nodes**2
 
 
 def _whitener(covariance: Covariance) -> tuple[Array, Array]:
@@ -313,7 +336,9 @@ def _whitener(covariance: Covariance) -> tuple[Array, Array]:
     for m, size in enumerate(sizes):
         # With few images, the sample's smallest eigenvalues are too small.
         doubt = min(1.0, size / covariance.samples[m])
-        scatter = ((1 - doubt) * second[m] + doubt * noise[m] + 1e-3 * level * unit[m])[:size, :size]
+        scatter = ((1 - doubt) * second[m] + doubt * noise[m] + 1e-3 * level * unit[m])[
+            :size, :size
+        ]
         keep = np.eye(size)
         if m == 0:  # An image's mean level is not trusted: every normalisation changes it.
             keep = linalg.null_space(steerable(covariance.band).at(np.zeros(1))[0, :size].T).T

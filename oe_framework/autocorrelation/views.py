@@ -132,7 +132,9 @@ class ViewModel:
                 l, column = np.divmod(c.rows[ours], width)
                 rows = (l * (middle + 1) + c.offsets[ours] - middle) * width + column
                 shape = degrees * (middle + 1) * width, degrees * width
-                result.append((sparse.csr_array((c.values[ours], (rows, c.columns[ours])), shape), beta))
+                result.append(
+                    (sparse.csr_array((c.values[ours], (rows, c.columns[ours])), shape), beta)
+                )
         return result
 
 
@@ -166,7 +168,9 @@ def _ring_integrals(first: Array, second: Array, weights: Array, degree: int) ->
 def _beta(degree: int, legendre: Array, cosines: Array, weights: Array) -> Array:
     """β = Y_l^m Y_l'^m (on the equator) ⟨l m|P_J|l' m⟩ / ⟨l 0|P_J|l' 0⟩ / √((2l + 1)(2l' + 1))."""
     top = len(legendre) - 1
-    zonal = _ring_integrals(legendre, legendre, weights * special.eval_legendre(degree, cosines), degree)
+    zonal = _ring_integrals(
+        legendre, legendre, weights * special.eval_legendre(degree, cosines), degree
+    )
     equator = legendre_table(top, np.zeros(1)) / np.sqrt(2 * np.arange(top + 1) + 1)[:, None]
     beta = _ring_integrals(equator, equator, np.ones(1), degree) * zonal
     beta = np.divide(beta, zonal[0], out=np.zeros_like(beta), where=zonal[0] != 0)
@@ -192,7 +196,9 @@ def _gaunt(
         values = _ring_integrals(legendre[abs(orders[i])], legendre[abs(orders[j])], tilt, degree)
         pair, l, offset = np.nonzero(np.abs(values) > 1e-9)
         at = l * len(orders) + i[pair], (l + 2 * offset - degree) * len(orders) + j[pair]
-        ordinary[index] = sparse.coo_array((values[pair, l, offset] * around[i, j][pair], at), (size, size))
+        ordinary[index] = sparse.coo_array(
+            (values[pair, l, offset] * around[i, j][pair], at), (size, size)
+        )
     mixing = sparse.block_diag([sparse.csr_array(m) for m in harmonics.mixing], format="csr")
     entries = []
     for term, amounts in enumerate(density.mixing[degree, : density.ranks[degree]]):
@@ -202,5 +208,7 @@ def _gaunt(
             matrix = (mixing @ matrix.tocsr() @ mixing.T).tocoo()
         rows, columns = matrix.row.astype(np.int32), matrix.col.astype(np.int32)
         offsets = (columns // width - rows // width + degree) // 2
-        entries.append((np.full(len(rows), term, np.int16), rows, offsets, columns, np.float32(matrix.data)))
+        entries.append(
+            (np.full(len(rows), term, np.int16), rows, offsets, columns, np.float32(matrix.data))
+        )
     return entries

@@ -52,6 +52,14 @@ def distances(*axes: Array) -> Array:
     return np.sqrt(sum(axis**2 for axis in np.ix_(*axes)))
 
 
+def fibonacci_hemisphere(count: int) -> Array:
+    """Return (count, 3) unit vectors, spread evenly over z > 0."""
+    z, azimuth = (np.arange(count) + 0.5) / count, np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    return np.column_stack(
+        [np.sqrt(1 - z**2) * np.cos(azimuth), np.sqrt(1 - z**2) * np.sin(azimuth), z]
+    )
+
+
 def spherical_bessel_zeros(degree: int, limit: float) -> Array:
     """Return the positive roots of j_l that are at most `limit`, in ascending order."""
     x = np.arange(degree + 0.5, limit + 2)  # Roots lie past l + 1/2 and at least π apart.

@@ -4,12 +4,15 @@ import attrs
 import numpy as np
 from scipy import fft
 
-from oe_framework.core.arrays import Array, distances, soft_edge
+from oe_framework.core.arrays import Array, centred_axis, distances, soft_edge
+from oe_framework.core.axes import find_axes
 from oe_framework.core.band import Band
 from oe_framework.core.errors import InputError
+from oe_framework.core.symmetry import Symmetry
 from oe_framework.core.volume import Volume
 
 OVERSAMPLING = 1.3  # Room past the band limit, for a filter that does not ring.
+LEAST_SYMMETRY_AGREEMENT = 0.7
 _SURVEY_VOXEL_ANGSTROM = 3.5
 _SURVEY_BOX = 96
 
@@ -24,6 +27,8 @@ class Homolog:
         radius_angstrom: how far it reaches from there.
         resolution_angstrom: the finest detail that it holds.
         inverted: whether its density was negative.
+        rotation: (3, 3), which turns it about its centre onto the symmetry's axes.
+        symmetry_agreement: how well it has that symmetry, as a correlation.
     """
 
     volume: Volume
@@ -31,45 +36,87 @@ class Homolog:
     radius_angstrom: float
     resolution_angstrom: float
     inverted: bool
+    rotation: Array
+    symmetry_agreement: float
 
     @property
     def name(self) -> str:
         return str(self.volume.path or "the homolog")
 
     @classmethod
-    def measure(cls, volume: Volume) -> "Homolog":
+    def measure(cls, volume: Volume, symmetry: Symmetry, *, insist: bool = True) -> "Homolog":
+        """Measure a map. If we `insist`, refuse one that lacks the symmetry."""
+        name = volume.path or "the homolog"
         data = np.asarray(volume.data, np.float32)
         faces = [data.take([0, -1], axis).ravel() for axis in range(3)]
         data = data - np.median(np.concatenate(faces))
         if not (np.isfinite(data).all() and data.any()):
-            raise InputError(
-                f"{volume.path or 'the homolog'}: the map is flat, or holds NaN. "
-                "Give a map of the molecule"
-            )
+            raise InputError(f"{name}: the map is flat, or holds NaN. Give a map of the molecule")
         data /= np.abs(data).max()
         width = max(data.shape) * volume.voxel_size_angstrom
         box = 2 * int(min(max(data.shape), width / _SURVEY_VOXEL_ANGSTROM, _SURVEY_BOX) / 2 + 0.5)
         coarse = attrs.evolve(volume, data=data).resampled(max(box, 4), width / max(box, 4))
         # Blur away atoms, noise and sharpening, so that one threshold suits every map.
-        blur = 1.2 * coarse.voxel_size_angstrom
-        smooth = coarse.filtered(np.exp(-2 * (np.pi * blur * coarse.frequencies()) ** 2)).data
-        sign = 1.0 if np.sum(smooth**3) >= 0 else -1.0
-        smooth = smooth * sign
-        level = float(np.sqrt(np.sum(np.maximum(smooth, 0) ** 4) / np.sum(np.maximum(smooth, 0) ** 2)))
-        mass = np.maximum(smooth - 0.15 * level, 0)
-        axes = coarse.axes_angstrom()
-        centre = np.array([np.sum(mass * axis) for axis in np.ix_(*axes)]) / mass.sum()
-        reach = distances(*(axis - at for axis, at in zip(axes, centre, strict=True)))
-        radius = np.quantile(reach, 0.9995, weights=mass, method="inverted_cdf")
-        resolution = max(_resolution(coarse), 2 * volume.voxel_size_angstrom)
+        smooth = coarse.blurred(1.2 * coarse.voxel_size_angstrom)
+        sign = 1.0 if np.sum(smooth.data**3) >= 0 else -1.0
+        level, centre, radius = _extent(attrs.evolve(smooth, data=smooth.data * sign))
         standard = attrs.evolve(volume, data=data * np.float32(sign / level))
-        return cls(standard, centre[::-1], float(radius), resolution, sign < 0)
+        voxel = max(volume.voxel_size_angstrom, 2.0, radius / 32)
+        centred = standard.resampled(2 * int(1.25 * radius / voxel) + 6, voxel, centre)
+        rotation, agreement = find_axes(centred, radius, symmetry)
+        if insist and agreement < LEAST_SYMMETRY_AGREEMENT:
+            raise InputError(
+                f"{name}: it does not have {symmetry} symmetry. About the best axes, its agreement "
+                f"with itself is {agreement:.2f}, and at least {LEAST_SYMMETRY_AGREEMENT} is "
+                "needed. Check --symmetry, and that the file holds the whole assembly"
+            )
+        resolution = max(_resolution(coarse), 2 * volume.voxel_size_angstrom)
+        return cls(standard, centre, radius, resolution, sign < 0, rotation, agreement)
+
+    @property
+    def rotation_degrees(self) -> float:
+        return float(np.degrees(np.arccos(np.clip((np.trace(self.rotation) - 1) / 2, -1, 1))))
 
     def on_grid(self, band: Band) -> Volume:
-        """Return the map, centred, on the coarsest grid that holds the band unchanged."""
+        """Return the map, centred and on the axes, on a coarse grid that holds the band unchanged."""
         box, voxel = working_grid(band)
         volume = self.volume.resampled(box, voxel, self.centre_angstrom)
-        return volume.filtered(soft_edge(volume.frequencies(), band.limit, 0.5 / voxel))
+        volume = volume.filtered(soft_edge(volume.frequencies(), band.limit, 0.5 / voxel))
+        return volume.rotated(self.rotation)
+
+    def mask_on_axes(self, mask: Volume) -> Volume:
+        """Take a mask that overlays the user's file to where `on_grid` puts the homolog."""
+        voxel = max(mask.voxel_size_angstrom, self.radius_angstrom / 32)
+        axis = centred_axis(2 * int(2 * self.radius_angstrom / voxel)) * voxel
+        points = (
+            np.stack(np.meshgrid(axis, axis, axis, indexing="ij")[::-1], axis=-1) @ self.rotation
+        )
+        data = mask.sample(points + self.centre_angstrom + self.volume.middle() - mask.middle())
+        if not data.max() > 0:
+            raise InputError(
+                f"{mask.path or 'the mask'}: it covers nothing near {self.name}. "
+                "Make it so that it overlays that file in a viewer"
+            )
+        return Volume(data / data.max(), voxel, path=mask.path)
+
+    def into_own_frame(self, volume: Volume, offset_angstrom: Array) -> Volume:
+        """Undo `on_grid` and a further (x, y, z) move, so that a map overlays the user's file."""
+        middle = self.volume.middle() + self.centre_angstrom - offset_angstrom @ self.rotation
+        return attrs.evolve(volume.rotated(self.rotation.T), middle_angstrom=middle)
+
+
+def _extent(smooth: Volume) -> tuple[float, Array, float]:
+    """Return the density of the molecule's interior, its (x, y, z) centre and its radius."""
+    positive = np.maximum(smooth.data, 0)
+    level = float(np.sqrt(np.sum(positive**4) / np.sum(positive**2)))
+    # An experimental map has a noisy background, whose level the box's faces show.
+    noise = np.concatenate([smooth.data.take(0, axis).ravel() for axis in range(3)]).std()
+    mass = np.maximum(positive - np.clip(5 * noise, 0.15 * level, 0.6 * level), 0)
+    axes = smooth.axes_angstrom()
+    centre = np.array([np.sum(mass * axis) for axis in np.ix_(*axes)]) / mass.sum()
+    reach = distances(*(axis - at for axis, at in zip(axes, centre, strict=True)))
+    radius = np.quantile(reach, 0.9995, weights=mass, method="inverted_cdf")
+    return level, centre[::-1], max(float(radius), smooth.voxel_size_angstrom)
 
 
 def working_grid(band: Band) -> tuple[int, float]:

@@ -4,10 +4,10 @@ import os
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
@@ -26,12 +26,14 @@ def thread_count() -> int:
 
 
 @contextmanager
-def running(*, threads: int | None = None, progress: bool = False) -> Iterator[None]:
+def running(*, threads: int | None = None, progress: bool | None = None) -> Iterator[None]:
     """Set the thread count and the progress bars for everything inside the block.
 
+    None leaves a setting as it is.
     BLAS gets one thread. Our matrices are small, so whole tasks run side by side instead.
     """
-    old_threads, old_progress = _THREADS.set(threads), _PROGRESS.set(progress)
+    old_threads = _THREADS.set(threads or _THREADS.get())
+    old_progress = _PROGRESS.set(_PROGRESS.get() if progress is None else progress)
     try:
         with threadpool_limits(1):
             yield
@@ -53,17 +55,32 @@ def progress_bar(label: str, total: int, unit: str) -> Any:
     )
 
 
-def threaded_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """Yield function(item) in order, with only a few results waiting at any time."""
-    threads = thread_count()
-    waiting: deque[Future[R]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            for item in items:
-                waiting.append(pool.submit(function, item))
-                if len(waiting) > 2 * threads:
-                    yield waiting.popleft().result()
-            while waiting:
+class Submitter(Protocol):
+    """A `concurrent.futures.Executor`, or a Dask `Client`."""
+
+    def submit(self, function: Any, /, *args: Any) -> Any: ...
+
+
+def ordered_map(
+    executor: Submitter, function: Callable[[T], R], items: Iterable[T], window: int
+) -> Iterator[R]:
+    """Yield function(item) in order, with at most `window` tasks under way at any time."""
+    waiting: deque[Any] = deque()
+    try:
+        for item in items:
+            waiting.append(executor.submit(function, item))
+            if len(waiting) >= window:
                 yield waiting.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        for future in waiting:
+            future.cancel()
+
+
+def threaded_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """Yield function(item) in order, computed on our threads."""
+    threads = thread_count()
+    # A task's own parallel steps stay on its thread, so that the count is never passed.
+    with ThreadPoolExecutor(threads, initializer=_THREADS.set, initargs=(1,)) as pool:
+        yield from ordered_map(pool, function, items, 2 * threads + 1)

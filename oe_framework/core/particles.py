@@ -1,5 +1,6 @@
 """Particle images with their optics, whatever file they came from."""
 
+import hashlib
 from pathlib import Path
 from typing import Literal, Protocol
 
@@ -25,6 +26,12 @@ class ImageSource(Protocol):
     def describe(self, row: int) -> str:
         """Say where an image is, for an error message."""
 
+    def subset(self, rows: Array) -> "ImageSource":
+        """Return a source of only these images, numbered from 0."""
+
+    def identity(self) -> bytes:
+        """Return bytes that change whenever the images do."""
+
 
 @attrs.frozen(eq=False)
 class _InMemory:
@@ -39,6 +46,12 @@ class _InMemory:
     def describe(self, row: int) -> str:
         return f"image {row} of the array"
 
+    def subset(self, rows: Array) -> "_InMemory":
+        return _InMemory(self.images[rows])
+
+    def identity(self) -> bytes:
+        return hashlib.sha256(np.ascontiguousarray(self.images).data).digest()
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class Particles:
@@ -47,22 +60,28 @@ class Particles:
     Make one with `read_particles` or `Particles.from_array`, and take a subset by indexing.
 
     Attributes:
-        rows: (n,) each particle's number in the source. Even and odd rows are the half sets.
+        rows: (n,) each particle's place in the source.
+        numbers: (n,) its row in the file, from 0. Even and odd numbers are the half sets.
         boxes, pixel_sizes_angstrom: (n,) the size of each image and of its pixels.
         origins_angstrom: (n, 2) the (x, y) move that centres each image, as in RELION.
         ctf: the optics, or None for images that have no CTF.
         ctf_state: what has been done to the images about their CTF already.
+        angles_degrees: (n, 3) RELION's rot, tilt and psi, if known. Only view resampling uses them.
         path: the file that lists them, if any.
+        warnings: what looked odd in it.
     """
 
     source: ImageSource
     rows: Array
+    numbers: Array
     boxes: Array
     pixel_sizes_angstrom: Array
     origins_angstrom: Array
     ctf: Ctf | None
     ctf_state: CtfState = "raw"
+    angles_degrees: Array | None = None
     path: Path | None = None
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def from_array(
@@ -88,6 +107,7 @@ class Particles:
         return cls(
             source=_InMemory(images),
             rows=np.arange(count),
+            numbers=np.arange(count),
             boxes=np.full(count, images.shape[-1]),
             pixel_sizes_angstrom=np.full(count, float(pixel_size_angstrom)),
             origins_angstrom=origins,
@@ -101,6 +121,8 @@ class Particles:
         return attrs.evolve(
             self,
             rows=self.rows[selection],
+            numbers=self.numbers[selection],
+            angles_degrees=None if self.angles_degrees is None else self.angles_degrees[selection],
             boxes=self.boxes[selection],
             pixel_sizes_angstrom=self.pixel_sizes_angstrom[selection],
             origins_angstrom=self.origins_angstrom[selection],
@@ -121,6 +143,17 @@ class Particles:
     def pixel_size_angstrom(self) -> float:
         """The first image's pixel size, which the map takes too."""
         return float(self.pixel_sizes_angstrom[0])
+
+    def detached(self) -> "Particles":
+        """Return the same particles with no trace of any larger set, to send to a worker."""
+        return attrs.evolve(self, source=self.source.subset(self.rows), rows=np.arange(len(self)))
+
+    def sample(self, size: int) -> "Particles":
+        """Take at most `size`, as evenly spaced pairs, so that both half sets are there."""
+        if len(self) <= size:
+            return self
+        starts = np.linspace(0, len(self) - 2, size // 2).astype(int)
+        return self[np.unique([starts, starts + 1])]
 
     def images(self) -> Array:
         """Read every image into an (n, y, x) float32 array. Meant for a batch."""

@@ -1,7 +1,9 @@
 """Names for the exchangeable parts, and the `name:setting=value` notation."""
 
 import difflib
+import functools
 import inspect
+import logging
 import typing
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
@@ -18,8 +20,13 @@ class Part:
     kind: ClassVar[str]
 
 
+KINDS = "basis", "covariance", "autocorrelation", "estimator"
+
 P = TypeVar("P", bound=Part)
 _NAMES: dict[str, dict[str, type[Any]]] = {}
+_PACKAGES: dict[type[Any], str] = {}
+_BROKEN: dict[tuple[str, str], str] = {}
+_log = logging.getLogger(__name__)
 
 
 def register(name: str) -> Callable[[type[P]], type[P]]:
@@ -44,7 +51,10 @@ def register(name: str) -> Callable[[type[P]], type[P]]:
 
 
 def registered(kind: str) -> dict[str, type[Any]]:
-    """Return the classes of one kind, by name."""
+    """Return the classes of one kind, by name, with those of every installed plugin."""
+    if kind not in KINDS:
+        raise InputError(f"the kind of part must be one of {', '.join(KINDS)}; got {kind!r}")
+    _load_plugins(kind)
     return dict(sorted(_NAMES.get(kind, {}).items()))
 
 
@@ -55,7 +65,10 @@ def resolve(kind: str, part: Any) -> Any:
     if not isinstance(part, str):
         raise InputError(f"the {kind} must be a name or an instance of one; got {part!r}")
     name, _, text = part.partition(":")
-    names = registered(kind)
+    # Plugins are imported only when they are needed, so a broken one stops nothing else.
+    names = _NAMES[kind] if name in _NAMES.get(kind, ()) else registered(kind)
+    if (kind, name) in _BROKEN and name not in names:
+        raise InputError(f"{_BROKEN[kind, name]}. Mend or uninstall that package")
     if name not in names:
         close = difflib.get_close_matches(name, names, n=1)
         hint = f"Did you mean {close[0]}? " if close else ""
@@ -68,7 +81,7 @@ def resolve(kind: str, part: Any) -> Any:
 
 def name_of(part: Part) -> str:
     """Return the registered name of a part, or failing that the name of its class."""
-    matches = (name for name, cls in registered(part.kind).items() if cls is type(part))
+    matches = (name for name, cls in _NAMES.get(part.kind, {}).items() if cls is type(part))
     return next(matches, type(part).__name__)
 
 
@@ -80,7 +93,7 @@ def settings_of(part: Part) -> dict[str, Any]:
 def default_settings(cls: type[Any]) -> dict[str, Any]:
     """Return the settings that a part's class takes, with their defaults."""
     fields = attrs.fields(cls) if attrs.has(cls) else ()
-    return {field.name: field.default for field in fields if field.init}
+    return {field.name: field.default for field in fields if field.init and field.name[0] != "_"}
 
 
 def describe(part: Part) -> str:
@@ -97,6 +110,29 @@ def describe(part: Part) -> str:
 def summary(cls: type[Any]) -> str:
     """Return the first line of a class's documentation."""
     return (inspect.getdoc(cls) or "").partition("\n")[0]
+
+
+def package_of(cls: type[Any]) -> str:
+    """Return the name of the package that provides a part."""
+    return _PACKAGES.get(cls, cls.__module__.partition(".")[0])
+
+
+@functools.cache
+def _load_plugins(kind: str) -> None:
+    """Register the entry points in the group `oe_framework.KIND`, and report any that fail."""
+    from importlib.metadata import entry_points
+
+    for entry in sorted(entry_points(group=f"oe_framework.{kind}"), key=lambda entry: entry.value):
+        package = entry.dist.name if entry.dist else entry.module
+        try:
+            cls = entry.load()
+            if getattr(cls, "kind", None) != kind or inspect.isabstract(cls):
+                raise TypeError(f"{entry.value} is not a complete class of that kind")
+            _PACKAGES[register(entry.name)(cls)] = package
+        except (Exception, SystemExit) as error:
+            problem = f"the {kind} {entry.name!r} of {package} cannot be loaded ({type(error).__name__}: {error})"
+            _BROKEN[kind, entry.name] = problem
+            _log.warning("%s", problem)
 
 
 def _path(cls: type[Any]) -> str:

@@ -50,6 +50,15 @@ class Spectrum:
     def with_values(self, values: Array) -> "Spectrum":
         return attrs.evolve(self, values=values)
 
+    def __add__(self, other: "Spectrum") -> "Spectrum":
+        return self.with_values(self.values + other.values)
+
+    def norm(self) -> float:
+        """Return √∫ f² of the band-limited map."""
+        return float(
+            np.sqrt((self.values**2).sum(axis=(0, 1)) @ (self.band.weights * self.band.nodes**2))
+        )
+
     def translated(self, shift_angstrom: Array) -> "Spectrum":
         """Move the map by (x, y, z), which must lie along the group's free axes."""
         if not np.any(shift_angstrom):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import attrs
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from oe_framework.core.arrays import TAU, Array, centred_axis, distances
 from oe_framework.core.errors import InputError
@@ -12,10 +12,16 @@ from oe_framework.core.errors import InputError
 
 @attrs.frozen(eq=False)
 class Volume:
-    """A map with cubic voxels: `data` is (z, y, x), with the origin at index size // 2."""
+    """A map with cubic voxels: `data` is (z, y, x), with its middle at index size // 2.
+
+    Attributes:
+        middle_angstrom: the (x, y, z) of that voxel in a viewer. By default the first voxel is at 0.
+        path: the file that it came from, if any.
+    """
 
     data: Array = attrs.field(converter=np.asarray, repr=lambda data: f"<array {data.shape}>")
     voxel_size_angstrom: float = attrs.field(converter=float)
+    middle_angstrom: Array | None = attrs.field(default=None, kw_only=True)
     path: Path | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
@@ -41,7 +47,9 @@ class Volume:
         data = self.data
         for centre in centre_angstrom[::-1]:
             positions = centred_axis(box) * voxel_size_angstrom + centre
-            matrix = sinc_matrix(len(data), self.voxel_size_angstrom, positions, voxel_size_angstrom)
+            matrix = sinc_matrix(
+                len(data), self.voxel_size_angstrom, positions, voxel_size_angstrom
+            )
             data = np.tensordot(data, matrix.astype(np.result_type(data, np.float32)), (0, 1))
         return Volume(data, voxel_size_angstrom, path=self.path)
 
@@ -52,7 +60,32 @@ class Volume:
 
     def filtered(self, gain: Array) -> "Volume":
         """Multiply the transform by `gain`, which has the shape of `frequencies()`."""
-        data = fft.irfftn(fft.rfftn(self.data) * gain, self.data.shape)
+        transform = fft.rfftn(self.data)
+        transform *= gain
+        return attrs.evolve(self, data=fft.irfftn(transform, self.data.shape))
+
+    def blurred(self, deviation_angstrom: float) -> "Volume":
+        """Convolve with a Gaussian."""
+        return self.filtered(np.exp(-2 * (np.pi * deviation_angstrom * self.frequencies()) ** 2))
+
+    def middle(self) -> Array:
+        """Return where a viewer shows the middle voxel, as (x, y, z) in Å."""
+        if self.middle_angstrom is not None:
+            return self.middle_angstrom
+        return np.array(self.data.shape[::-1]) // 2 * self.voxel_size_angstrom
+
+    def sample(self, positions_angstrom: Array, order: int = 1) -> Array:
+        """Interpolate with splines at (..., 3) positions (x, y, z), measured from the middle."""
+        indices = positions_angstrom[..., ::-1] / self.voxel_size_angstrom
+        indices = np.moveaxis(indices + np.array(self.data.shape) // 2, -1, 0)
+        return ndimage.map_coordinates(self.data, indices, order=order)
+
+    def rotated(self, rotation: Array) -> "Volume":
+        """Turn the map about its middle by a (3, 3) matrix on (x, y, z), with quintic splines."""
+        if np.array_equal(rotation, np.eye(3)):
+            return self
+        middle, matrix = np.array(self.data.shape) // 2, rotation.T[::-1, ::-1]
+        data = ndimage.affine_transform(self.data, matrix, middle - matrix @ middle, order=5)
         return attrs.evolve(self, data=data)
 
 

@@ -1,6 +1,4 @@
-"""The one pass over the images."""
-
-from functools import partial
+"""The sums of a batch of images."""
 
 import attrs
 import numpy as np
@@ -8,7 +6,6 @@ import numpy as np
 from oe_framework.core.arrays import Array
 from oe_framework.core.band import Band
 from oe_framework.core.ctf import Ctf
-from oe_framework.core.parallel import progress_bar, threaded_map
 from oe_framework.core.particles import Particles
 from oe_framework.covariance.crop import Crop, crop
 from oe_framework.covariance.moments import CTF_HARMONICS, Moments, Sums
@@ -35,19 +32,13 @@ class PassSettings:
 
 
 def accumulate(particles: Particles, settings: PassSettings) -> Moments:
-    """Stream the images through every core, and add up their moments."""
+    """Add up the moments of some particles, a batch at a time, on this thread."""
     halves = [Sums.zeros(settings.band)] * 2
     fingerprints = [np.empty(0, np.uint64)]
-    batches = particles.batches(BATCH)
-    if batches:  # Build the matrices once, not in every thread.
-        projection(crop_for(particles[batches[0]], settings.band))
-    work = partial(_batch_sums, settings=settings)
-    with progress_bar("Reading images", len(particles), "image") as bar:
-        results = threaded_map(work, (particles[batch] for batch in batches))
-        for batch, (sums, prints) in zip(batches, results, strict=True):
-            halves = [total + part for total, part in zip(halves, sums, strict=True)]
-            fingerprints.append(prints)
-            bar.update(len(batch))
+    for batch in particles.batches(BATCH):
+        sums, prints = _batch_sums(particles[batch], settings)
+        halves = [total + part for total, part in zip(halves, sums, strict=True)]
+        fingerprints.append(prints)
     return Moments(
         band=settings.band,
         box=settings.box,
@@ -80,7 +71,7 @@ def _batch_sums(batch: Particles, settings: PassSettings) -> tuple[list[Sums], A
     kept = (energy > 0) & (energy <= settings.energy_limit)
     halves = []
     for half in (0, 1):
-        rows = np.flatnonzero(kept & (batch.rows % 2 == half))
+        rows = np.flatnonzero(kept & (batch.numbers % 2 == half))
         if len(rows):
             halves.append(_sums(cropping, cropped.sums[rows], quadrants[rows], batch[rows]))
         else:

@@ -36,7 +36,7 @@ class CovarianceEstimator(Part, ABC):
         """
 
     def accumulate(self, particles: Particles, settings: PassSettings) -> Moments:
-        """Make the one pass over the images."""
+        """Return the sums of some particles. The pass calls this from many threads or workers."""
         return accumulate(particles, settings)
 
     def estimate(self, moments: Moments, radius_angstrom: float | None = None) -> "Covariance":
@@ -121,12 +121,16 @@ class Covariance:
         noise, signal = self.noise_blocks(self.noise_spectrum), np.zeros_like(self.second_moment)
         for m, (size, samples) in enumerate(zip(self.used.sum(axis=1), self.samples, strict=True)):
             block = m, slice(size), slice(size)
-            signal[block] = self.estimator.denoise(self.second_moment[block], noise[block], int(samples))
+            signal[block] = self.estimator.denoise(
+                self.second_moment[block], noise[block], int(samples)
+            )
         return signal
 
     def transfer(self, orders: int = 0) -> Transfer:
         """Return the CTF's mean effect, for our blocks or for `orders` of them if more."""
-        return Transfer.of_ctf(self.sums.ctf_products / self.sums.count, max(orders, len(self.used)))
+        return Transfer.of_ctf(
+            self.sums.ctf_products / self.sums.count, max(orders, len(self.used))
+        )
 
     @cached_property
     def blocks(self) -> Array:

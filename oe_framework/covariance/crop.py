@@ -36,18 +36,18 @@ class Cropped:
     fingerprints: Array
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen
 class Crop:
     """The cropping of images of one box and pixel size. `kx` and `ky` list the disc's quadrant."""
 
     band: Band
     box: int
     pixel_size_angstrom: float
-    kx: Array
-    ky: Array
-    _waves: Array
-    _quadrant_index: Array
-    _background_index: Array
+    kx: Array = attrs.field(eq=False)
+    ky: Array = attrs.field(eq=False)
+    _waves: Array = attrs.field(eq=False)
+    _quadrant_index: Array = attrs.field(eq=False)
+    _background_index: Array = attrs.field(eq=False)
 
     @property
     def width(self) -> int:
@@ -127,7 +127,14 @@ def crop(band: Band, box: int, pixel_size_angstrom: float) -> Crop:
     kx, ky = (np.float32(index / (box * pixel_size_angstrom)) for index in (x, y))
     index = np.stack([corner, corner + right + down, corner + right, corner + down])
     return Crop(
-        band, box, pixel_size_angstrom, np.asarray(kx), np.asarray(ky), _waves(box, width), index, background
+        band,
+        box,
+        pixel_size_angstrom,
+        np.asarray(kx),
+        np.asarray(ky),
+        _waves(box, width),
+        index,
+        background,
     )
 
 

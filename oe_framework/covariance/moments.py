@@ -101,8 +101,16 @@ class Moments:
         """Merge the moments of two separate sets of particles."""
         names = f"{self.name} and {other.name}"
         for what, mine, theirs, remedy in (
-            ("resolution", *(m.band.resolution_angstrom for m in (self, other)), "one --resolution"),
-            ("box radius", *(m.band.box_radius_angstrom for m in (self, other)), "boxes of one width"),
+            (
+                "resolution",
+                *(m.band.resolution_angstrom for m in (self, other)),
+                "one --resolution",
+            ),
+            (
+                "box radius",
+                *(m.band.box_radius_angstrom for m in (self, other)),
+                "boxes of one width",
+            ),
             ("normalisation", self.normalised, other.normalised, "images of one kind"),
         ):
             if not np.isclose(mine, theirs, rtol=1e-9):
@@ -114,6 +122,10 @@ class Moments:
             raise InputError(
                 f"{names} cannot be merged: {shared} images are in both. Merge each part once"
             )
+        return self.extended(other)
+
+    def extended(self, other: "Moments") -> "Moments":
+        """Add the next stretch of the same pass, with no checks."""
         return attrs.evolve(
             self,
             halves=(self.halves[0] + other.halves[0], self.halves[1] + other.halves[1]),
@@ -136,12 +148,16 @@ class Moments:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a `moments.npz`. docs/formats.md lists its arrays."""
+        with writing(Path(path), overwrite=overwrite) as scratch, scratch.open("wb") as stream:
+            np.savez(stream, **self.arrays())
+
+    def arrays(self) -> dict[str, Any]:
+        """Return the contents of a `moments.npz`."""
         arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, **attrs.asdict(self.band)}
         arrays |= {name: getattr(self, name) for name in (*_SCALARS, "fingerprints")}
         for name in attrs.fields_dict(Sums):
             arrays[name] = np.stack([getattr(half, name) for half in self.halves])
-        with writing(Path(path), overwrite=overwrite) as scratch, scratch.open("wb") as stream:
-            np.savez(stream, **arrays)
+        return arrays
 
     @classmethod
     def load(cls, path: PathLike) -> "Moments":

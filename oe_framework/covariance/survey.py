@@ -1,6 +1,7 @@
 """Settings for the pass, worked out from a fixed sample so that every part finds the same."""
 
 import math
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -8,16 +9,17 @@ import numpy as np
 from oe_framework.core.arrays import Array
 from oe_framework.core.band import Band
 from oe_framework.core.errors import InputError
+from oe_framework.core.memory import require_memory
 from oe_framework.core.parallel import threaded_map
 from oe_framework.core.particles import Particles
 from oe_framework.covariance.accumulate import (
     BATCH,
     PassSettings,
-    accumulate,
     crop_for,
     low_frequency_energy,
 )
 from oe_framework.covariance.base import MIN_PARTICLES, Covariance
+from oe_framework.covariance.passes import pass_bytes, run_pass
 from oe_framework.covariance.sample import SampleCovariance
 from oe_framework.covariance.shrinkage import whitened_modes
 
@@ -34,10 +36,12 @@ def survey(
     resolution_angstrom: float | None = None,
     finest_angstrom: float = 0.0,
     reject_outliers: bool = True,
+    check: Callable[[Band], None] = lambda band: None,
 ) -> PassSettings:
     """Choose the normalisation, the outlier limit and, unless given, the resolution.
 
-    The resolution will not be finer than `finest_angstrom`.
+    The resolution will not be finer than `finest_angstrom`. `check` may refuse the widest band
+    before any image is read.
     """
     if not len(particles):
         raise InputError(f"{particles.name}: there are no particles")
@@ -49,17 +53,21 @@ def survey(
     default = min(_tidy(default), width / MIN_SHELLS)
     resolution = max(resolution_angstrom or default, finest_angstrom)
     check_resolution(particles.name, resolution, nyquist, width)
+    require_memory(
+        lambda angstrom: pass_bytes(width / angstrom), resolution, f"{particles.name}: the pass"
+    )
     settings = PassSettings(
         band=Band(resolution, round(width / 2, 3)),
         box=particles.box,
         pixel_size_angstrom=particles.pixel_size_angstrom,
     )
-    settings = _with_image_statistics(settings, _sample(particles, _OUTLIER_SAMPLE))
+    check(settings.band)
+    settings = _with_image_statistics(settings, particles.sample(_OUTLIER_SAMPLE))
     if not reject_outliers:
         settings = attrs.evolve(settings, energy_limit=np.inf)
     if resolution_angstrom is not None:
         return settings
-    moments = accumulate(_sample(particles, _BAND_SAMPLE), settings)
+    moments = run_pass(particles.sample(_BAND_SAMPLE), settings)
     if min(half.count for half in moments.halves) < MIN_PARTICLES:
         return settings
     reach = signal_reach(SampleCovariance().estimate(moments), len(particles))
@@ -70,7 +78,7 @@ def survey(
     settings = attrs.evolve(settings, band=Band(resolution, settings.band.box_radius_angstrom))
     if not reject_outliers:
         return settings
-    return _with_image_statistics(settings, _sample(particles, _OUTLIER_SAMPLE))
+    return _with_image_statistics(settings, particles.sample(_OUTLIER_SAMPLE))
 
 
 def check_resolution(name: str, resolution: float, nyquist: float, width: float) -> None:
@@ -106,14 +114,6 @@ def signal_reach(covariance: Covariance, population: int) -> float:
     return band.limit * min(1.0, (visible.max(initial=0) + 2) / 10)
 
 
-def _sample(particles: Particles, size: int) -> Particles:
-    """Take evenly spaced pairs of rows, so that both half sets are there."""
-    if len(particles) <= size:
-        return particles
-    starts = np.linspace(0, len(particles) - 2, size // 2).astype(int)
-    return particles[np.unique([starts, starts + 1])]
-
-
 def _with_image_statistics(settings: PassSettings, sample: Particles) -> PassSettings:
     def measure(rows: Array) -> Array:
         cropping = crop_for(sample[rows], settings.band)
@@ -121,7 +121,9 @@ def _with_image_statistics(settings: PassSettings, sample: Particles) -> PassSet
         quadrants = cropping.quadrants(cropped.sums)
         # By Parseval, this is the variance of the image within the band.
         variance = np.square(quadrants).sum(axis=(1, 2)) * 4 / cropping.box**2
-        return np.stack([cropped.deviations**2, variance, low_frequency_energy(cropping, quadrants)])
+        return np.stack(
+            [cropped.deviations**2, variance, low_frequency_energy(cropping, quadrants)]
+        )
 
     background, variance, energy = np.hstack(list(threaded_map(measure, sample.batches(BATCH))))
     if not (energy > 0).any():

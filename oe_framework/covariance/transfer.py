@@ -73,7 +73,9 @@ def deconvolve(
     rough_inverse = 1 / damped.values.mean(axis=0)
 
     def operator(x: Array) -> Array:
-        return twice * (projector @ damped.apply(functions.mT @ x @ functions, len(x)) @ projector.mT)
+        return twice * (
+            projector @ damped.apply(functions.mT @ x @ functions, len(x)) @ projector.mT
+        )
 
     def precondition(x: Array) -> Array:
         return projector @ (functions.mT @ x @ functions * rough_inverse) @ projector.mT / twice

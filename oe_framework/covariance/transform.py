@@ -1,5 +1,6 @@
 """From cropped transforms to steerable coefficients: centre, weight by the CTF, project."""
 
+import threading
 from functools import lru_cache
 
 import attrs
@@ -9,6 +10,8 @@ from oe_framework.core.arrays import TAU, Array
 from oe_framework.core.particles import Particles
 from oe_framework.covariance.crop import Crop
 from oe_framework.covariance.steerable import steerable
+
+_BUILDING = threading.Lock()
 
 
 def corrected(crop: Crop, quadrants: Array, particles: Particles) -> tuple[Array, Array]:
@@ -64,9 +67,14 @@ class Projection:
         return packed.take(self._layout, axis=1, mode="wrap")
 
 
-@lru_cache(maxsize=2)
 def projection(crop: Crop) -> Projection:
-    """Build the projection for one image geometry."""
+    """Return the projection for one image geometry. The first thread to ask builds it."""
+    with _BUILDING:
+        return _build_projection(crop)
+
+
+@lru_cache(maxsize=2)
+def _build_projection(crop: Crop) -> Projection:
     functions = steerable(crop.band)
     squares = np.rint((crop.kx**2 + crop.ky**2) / crop.step**2)
     distinct, which = np.unique(squares, return_inverse=True)

@@ -1,7 +1,10 @@
 """The abstract coefficient estimator."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, final
 
+import attrs
 import numpy as np
 
 from oe_framework.autocorrelation.base import Autocorrelation
@@ -9,6 +12,29 @@ from oe_framework.basis.base import Coefficients
 from oe_framework.core.arrays import Array
 from oe_framework.core.errors import InputError
 from oe_framework.core.registry import Part, name_of
+from oe_framework.core.spectrum import Spectrum
+from oe_framework.core.volume import Volume
+
+
+@attrs.frozen(eq=False)
+class Estimate:
+    """An estimator's answer, as a difference from `autocorrelation.reference`.
+
+    Attributes:
+        half_differences: the same from each half set alone, on the same scale.
+        details: what the estimator chose along the way, for run.json.
+    """
+
+    autocorrelation: Autocorrelation
+    difference: Spectrum
+    half_differences: tuple[Spectrum, Spectrum]
+    details: Mapping[str, Any] = attrs.Factory(dict)
+
+    @property
+    def coefficients(self) -> Coefficients:
+        return self.autocorrelation.homolog + self.autocorrelation.expansion.project(
+            self.difference
+        )
 
 
 class CoefficientEstimator(Part, ABC):
@@ -16,6 +42,8 @@ class CoefficientEstimator(Part, ABC):
 
     __slots__ = ()
     kind = "estimator"
+    #: The autocorrelation model to use when the user names none.
+    preferred_autocorrelation: ClassVar[str] = "kam"
 
     @abstractmethod
     def estimate(self, factor: Array, homolog: Array) -> Array:
@@ -33,3 +61,30 @@ class CoefficientEstimator(Part, ABC):
                 )
             estimates.append(found)
         return Coefficients(estimates)
+
+    def within(self, mask: Volume) -> "CoefficientEstimator":
+        """Return this estimator, confined to a 0-to-1 mask around the homolog's own centre."""
+        raise InputError(f"the estimator {name_of(self)} cannot use a mask. Use local-fit with it")
+
+    def run(self, autocorrelation: Autocorrelation) -> Estimate:
+        """Solve for all the data and for each half set."""
+        homolog, expansion = autocorrelation.homolog, autocorrelation.expansion
+        whole, first, second = (
+            expansion.spectrum(self.solve(part, homolog) - homolog)
+            for part in (autocorrelation, autocorrelation.half(0), autocorrelation.half(1))
+        )
+        return Estimate(autocorrelation, whole, (first, second))
+
+
+class WholeMapEstimator(CoefficientEstimator):
+    """An estimator that couples the degrees. A subclass writes `solve` in place of `estimate`."""
+
+    __slots__ = ()
+
+    @abstractmethod
+    def solve(self, autocorrelation: Autocorrelation, homolog: Coefficients) -> Coefficients:
+        """Estimate every degree."""
+
+    @final
+    def estimate(self, factor: Array, homolog: Array) -> Array:
+        raise TypeError(f"{name_of(self)} fits every degree at once, so it has no matrix form")

@@ -31,6 +31,40 @@ def reading(path: Path) -> Iterator[BufferedIOBase]:
         raise InputError(f"{path}: cannot read it ({error.strerror}). Check its access") from None
 
 
+def read_up_to(stream: BufferedIOBase, count: int) -> bytearray:
+    """Read `count` bytes or to the end. Memory grows with the file, whatever a header claimed."""
+    raw = bytearray()
+    while chunk := stream.read(min(1 << 24, count - len(raw))):
+        raw += chunk
+    return raw
+
+
+def read_bytes(path: Path, limit: int) -> bytearray:
+    """Read and unpack a whole file, refusing it if it passes `limit` bytes."""
+    with reading(path) as stream:
+        # Measure first, keeping nothing, so that an endless file costs no memory.
+        if stream.seek(limit) == limit and stream.read(1):
+            raise InputError(
+                f"{path}: it is past the limit of {limit >> 20:,} MiB for such a file. "
+                "Check the path, or split the file"
+            )
+        stream.seek(0)
+        return read_up_to(stream, limit)
+
+
+def first_bytes(path: Path, count: int = 1024) -> bytes:
+    """Return the start of a file, unpacked, to tell what kind it is."""
+    with reading(path) as stream:
+        return stream.read(count)
+
+
+def is_text(start: bytes) -> bool:
+    """Tell text, in any encoding, from an MRC header or a NumPy or zip file, by its first bytes."""
+    return b"\0\0\0" not in start[:32] and not start.startswith(
+        (b"\x93NUMPY", b"\x95CSDAT", b"PK\3\4")
+    )
+
+
 def check_writable(path: Path, *, overwrite: bool) -> None:
     """Fail now, before any long work, if `path` could not or may not be written later."""
     with _write_errors(path):

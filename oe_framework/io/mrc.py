@@ -14,11 +14,11 @@ from oe_framework._version import VERSION
 from oe_framework.core.arrays import Array, centred_axis
 from oe_framework.core.errors import InputError
 from oe_framework.core.volume import Volume, sinc_matrix
-from oe_framework.io.files import PathLike, reading, writing
+from oe_framework.io.files import PathLike, read_up_to, reading, writing
 
 MAX_BOX = 2048
+MAX_VOXELS = 1300**3
 _MODES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
-_CHUNK_BYTES = 1 << 24
 
 
 @attrs.frozen
@@ -54,6 +54,19 @@ def read_header(stream: BufferedIOBase, path: Path) -> Header:
     raise InputError(f"{path}: this is not an MRC file, or its header is damaged. Check the path")
 
 
+def byte_type(sample: Array) -> np.dtype[Any]:
+    """Return the true type of some (..., y, x) data. Mode 0 is unsigned in old and IMOD files.
+
+    Read with the wrong sign, neighbouring pixels jump by 256 wherever they cross the seam.
+    """
+    if sample.dtype != np.int8:
+        return sample.dtype
+    signed, unsigned = (
+        np.abs(np.diff(x.astype(np.int16))).mean() for x in (sample, sample.view(np.uint8))
+    )
+    return np.dtype(np.uint8 if unsigned < signed else np.int8)
+
+
 def truncated(path: Path, header: Header, found_bytes: int) -> InputError:
     """Make the error for a file that ends before its data do."""
     whole = max(found_bytes, 0) * header.shape[0] // header.data_bytes
@@ -63,31 +76,45 @@ def truncated(path: Path, header: Header, found_bytes: int) -> InputError:
     )
 
 
-def read_map(path: PathLike) -> Volume:
-    """Read an MRC or CCP4 map, gzipped or not, into (z, y, x) order with cubic voxels."""
+def read_map(path: PathLike, *, voxel_size_angstrom: float | None = None) -> Volume:
+    """Read an MRC or CCP4 map, gzipped or not, into (z, y, x) order with cubic voxels.
+
+    `voxel_size_angstrom` replaces the header's.
+    """
     path = Path(path)
     with reading(path) as stream:
         header = read_header(stream, path)
         if min(header.shape) < 4 or header.shape[0] > MAX_BOX:
             raise InputError(f"{path}: its shape is {header.shape}. Give a 3D map, not images")
+        if math.prod(header.shape) > MAX_VOXELS:
+            raise InputError(
+                f"{path}: {header.shape} is past the limit of 1300³ voxels. Bin the map"
+            )
         stream.seek(header.data_offset)
-        raw = bytearray()  # It grows with the file, so a damaged header cannot exhaust memory.
-        while chunk := stream.read(min(_CHUNK_BYTES, header.data_bytes - len(raw))):
-            raw += chunk
+        raw = read_up_to(stream, header.data_bytes)
     if len(raw) < header.data_bytes:
         raise truncated(path, header, len(raw))
-    data = np.frombuffer(raw, header.dtype).reshape(header.shape).astype(np.float32, copy=False)
+    data = np.frombuffer(raw, header.dtype).reshape(header.shape)
+    data = data.view(byte_type(data)).astype(np.float32, copy=False)
     if not np.isfinite(data).all():
         raise InputError(f"{path}: the map holds NaN or infinite values. Set them to zero")
     axes = [int(header.fields[key]) for key in ("maps", "mapr", "mapc")]
-    if sorted(axes) == [1, 2, 3]:
-        data = data.transpose([axes.index(axis) for axis in (3, 2, 1)])
-    elif any(axes):
+    if any(axes) and sorted(axes) != [1, 2, 3]:
         raise InputError(f"{path}: the header's axis order {axes[::-1]} is not valid. Mend it")
-    return _with_cubic_voxels(data, _voxel_sizes(header, data.shape, path), path)
+    order = [axes.index(axis) for axis in (3, 2, 1)] if any(axes) else [0, 1, 2]
+    data = data.transpose(order)
+    sizes = _voxel_sizes(header, data.shape, path, voxel_size_angstrom)
+    # As in ChimeraX: ORIGIN places the first voxel unless it is zero, and then START does.
+    first = np.nan_to_num(np.array(header.fields["origin"].item()[::-1]), posinf=0, neginf=0)
+    if not first.any():
+        first = np.array([header.fields[f"n{axis}start"] for axis in "zyx"])[order] * sizes
+    middle = (first + np.array(data.shape) // 2 * sizes)[::-1]
+    return Volume(_with_cubic_voxels(data, sizes), max(sizes), middle_angstrom=middle, path=path)
 
 
-def _voxel_sizes(header: Header, shape: tuple[int, ...], path: Path) -> list[float]:
+def _voxel_sizes(
+    header: Header, shape: tuple[int, ...], path: Path, given: float | None
+) -> list[float]:
     fields = header.fields
     angles = [float(angle) for angle in fields["cellb"].item()]
     if any(angles) and not np.allclose(angles, 90, atol=0.01):
@@ -96,37 +123,40 @@ def _voxel_sizes(header: Header, shape: tuple[int, ...], path: Path) -> list[flo
             "crystal. Resample the molecule onto a rectangular grid"
         )
     sizes = [
-        float(fields["cella"][axis]) / (int(fields["m" + axis]) or size)
+        given or float(fields["cella"][axis]) / (int(fields["m" + axis]) or size)
         for axis, size in zip("zyx", shape, strict=True)
     ]
     if not (all(0.05 < size < 1000 for size in sizes) and max(sizes) < 10 * min(sizes)):
         raise InputError(
             f"{path}: the header gives no usable voxel size ({sizes[2]:g}, {sizes[1]:g}, "
-            f"{sizes[0]:g} Å). Set it, as with relion_image_handler --force_header_angpix"
+            f"{sizes[0]:g} Å). Give it with --homolog-voxel-size"
         )
     return sizes
 
 
-def _with_cubic_voxels(data: Array, sizes: list[float], path: Path) -> Volume:
+def _with_cubic_voxels(data: Array, sizes: list[float]) -> Array:
     voxel = max(sizes)
     if not np.allclose(sizes, voxel, rtol=1e-4):
         for size in sizes:
             positions = centred_axis(round(len(data) * size / voxel)) * voxel
             matrix = sinc_matrix(len(data), size, positions, voxel).astype(np.float32)
             data = np.tensordot(data, matrix, (0, 1))
-    return Volume(np.ascontiguousarray(data), voxel, path=path)
+    return np.ascontiguousarray(data)
 
 
 def write_map(path: PathLike, volume: Volume, *, overwrite: bool = False) -> None:
     """Write a float32 MRC map, in the form that RELION takes as a reference."""
     with writing(Path(path), overwrite=overwrite) as scratch:
-        write_mrc(scratch, volume.data, volume.voxel_size_angstrom)
+        write_mrc(scratch, volume)
 
 
-def write_mrc(path: Path, data: Array, pixel_size_angstrom: float, *, stack: bool = False) -> None:
+def write_mrc(path: Path, volume: Volume, *, stack: bool = False) -> None:
     """Write straight to `path`, which should be in a staging folder."""
-    with mrcfile.new(path, np.ascontiguousarray(data, dtype="<f4")) as mrc:
+    with mrcfile.new(path, np.ascontiguousarray(volume.data, dtype="<f4")) as mrc:
         if stack:
             mrc.set_image_stack()
-        mrc.voxel_size = pixel_size_angstrom
+        mrc.voxel_size = volume.voxel_size_angstrom
+        mrc.header.origin = tuple(
+            volume.middle() - attrs.evolve(volume, middle_angstrom=None).middle()
+        )
         mrc.header.label[0] = f"oe_framework {VERSION}"

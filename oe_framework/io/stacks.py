@@ -10,7 +10,7 @@ import numpy as np
 from oe_framework.core.arrays import Array
 from oe_framework.core.errors import InputError
 from oe_framework.io.files import reading
-from oe_framework.io.mrc import Header, read_header, truncated
+from oe_framework.io.mrc import Header, byte_type, read_header, truncated
 
 
 @attrs.frozen
@@ -26,15 +26,17 @@ class Stack:
             if isinstance(stream, gzip.GzipFile):
                 raise InputError(f"{path}: a gzipped stack cannot be streamed. Unpack it first")
             header = read_header(stream, path)
-            found = path.stat().st_size - header.data_offset
-        if found < header.data_bytes:
-            raise truncated(path, header, found)
+            _check_length(path, header)
+            if header.dtype == np.int8:
+                stream.seek(header.data_offset)
+                first = np.frombuffer(stream.read(header.data_bytes // header.shape[0]), np.int8)
+                header = attrs.evolve(header, dtype=byte_type(first.reshape(header.shape[1:])))
         if header.shape[1] != header.shape[2]:
             raise InputError(
                 f"{path}: its images are {header.shape[2]} × {header.shape[1]} pixels. "
                 "Extract the particles in square boxes"
             )
-        return cls(path, header)
+        return cls(path.absolute(), header)
 
     def __len__(self) -> int:
         return self.header.shape[0]
@@ -43,19 +45,28 @@ class Stack:
     def box(self) -> int:
         return self.header.shape[2]
 
+    @property
+    def pixel_size_angstrom(self) -> float:
+        """What the header says, which is often 0 or a meaningless 1."""
+        fields = self.header.fields
+        return float(fields["cella"]["x"]) / (int(fields["mx"]) or self.box)
+
     def read_into(self, out: Array, indices: Array) -> None:
         """Fill `out`, a contiguous (n, y, x) float32 array, with the images at `indices`."""
         header = self.header
         with reading(self.path) as stream:
-            found = self.path.stat().st_size - header.data_offset
-            if found < header.data_bytes:
-                raise truncated(self.path, header, found)
+            _check_length(self.path, header)
             if header.dtype == out.dtype and (np.diff(indices) == 1).all():
                 stream.seek(header.data_offset + int(indices[0]) * out[0].nbytes)
                 stream.readinto(out.data)
             else:  # Mapped only for this batch, so the pages do not pile up in our memory.
                 mapped = np.memmap(stream, header.dtype, "r", header.data_offset, header.shape)
                 out[:] = mapped[indices]
+
+
+def _check_length(path: Path, header: Header) -> None:
+    if (found := path.stat().st_size - header.data_offset) < header.data_bytes:
+        raise truncated(path, header, found)
 
 
 @attrs.frozen(eq=False)
@@ -80,3 +91,21 @@ class StackImages:
 
     def describe(self, row: int) -> str:
         return f"{self.stacks[self.owners[row]].path}, image {self.indices[row] + 1}"
+
+    def subset(self, rows: Array) -> "StackImages":
+        needed, owners = np.unique(self.owners[rows], return_inverse=True)
+        return StackImages([self.stacks[owner] for owner in needed], owners, self.indices[rows])
+
+    def identity(self) -> bytes:
+        files = [(s.path, (info := s.path.stat()).st_size, info.st_mtime_ns) for s in self.stacks]
+        return repr(files).encode(errors="replace") + self.owners.tobytes() + self.indices.tobytes()
+
+    def relion_names(self, rows: Array) -> list[str]:
+        """Return `NUMBER@STACK` names that RELION can follow from the working directory."""
+        files = [
+            str(s.path.relative_to(Path.cwd()) if s.path.is_relative_to(Path.cwd()) else s.path)
+            + ("" if s.path.suffix == ".mrcs" else ":mrcs")
+            for s in self.stacks
+        ]
+        pairs = zip(self.indices[rows].tolist(), self.owners[rows].tolist(), strict=True)
+        return [f"{index + 1:06}@{files[owner]}" for index, owner in pairs]

@@ -11,9 +11,10 @@ import numpy as np
 
 from oe_framework.core.arrays import Array
 from oe_framework.core.errors import InputError
-from oe_framework.io.files import reading
+from oe_framework.io.files import read_bytes
 
 MAX_BYTES = 1 << 33
+MAX_LINE = 100_000
 _ROWS_AT_ONCE = 512
 # A quote opens only at the start of a token, and closes only before white space.
 _TOKEN = re.compile(r"""'(.*?)'(?=[ \t]|$)|"(.*?)"(?=[ \t]|$)|(#.*)|([^ \t]+)""")
@@ -87,6 +88,10 @@ def read_star(path: Path) -> list[Table]:
     tables: list[Table] = []
     in_loop = False
     for number, raw in enumerate(_decode(path).split("\n"), start=1):
+        if len(raw) > MAX_LINE:
+            raise InputError(
+                f"{path}, line {number}: it is over {MAX_LINE:,} characters. Check the file"
+            )
         line = raw.strip(" \t")
         if not line or line[0] == "#":
             continue
@@ -148,15 +153,7 @@ def _number_or_nan(text: str) -> float:
 
 
 def _decode(path: Path) -> str:
-    with reading(path) as stream:
-        raw = bytearray()
-        while chunk := stream.read(1 << 24):
-            raw += chunk
-            if len(raw) > MAX_BYTES or b"\0\0\0\0" in raw[:1024]:
-                raise InputError(
-                    f"{path}: this is not a STAR file; it is binary or over {MAX_BYTES >> 30} GiB. "
-                    "Give the particles.star that lists the images"
-                )
+    raw = read_bytes(path, MAX_BYTES)
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = raw.decode("utf-16", errors="replace")
     elif b"\0" in raw[:2]:

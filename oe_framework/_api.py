@@ -1,0 +1,88 @@
+"""The public names. The package imports this on first use, so that `oe --help` is instant."""
+
+from oe_framework.autocorrelation import (
+    Autocorrelation,
+    AutocorrelationModel,
+    Fitted,
+    Kam,
+    MeasuredAutocorrelation,
+)
+from oe_framework.basis import Basis, Coefficients, Expansion, SphericalBessel
+from oe_framework.core.band import Band
+from oe_framework.core.ctf import Ctf
+from oe_framework.core.errors import InputError
+from oe_framework.core.particles import Particles
+from oe_framework.core.registry import register, registered, resolve
+from oe_framework.core.spectrum import Spectrum
+from oe_framework.core.symmetry import Symmetry
+from oe_framework.core.volume import Volume
+from oe_framework.covariance import (
+    Covariance,
+    CovarianceEstimator,
+    Moments,
+    SampleCovariance,
+    ShrinkageCovariance,
+)
+from oe_framework.estimators import (
+    AnisotropicTwicing,
+    CoefficientEstimator,
+    Estimate,
+    LeastSquares,
+    LocalFit,
+    Regularised,
+    TruncatedTwicing,
+    Twicing,
+    WholeMapEstimator,
+)
+from oe_framework.io.mrc import write_map
+from oe_framework.io.read import read_homolog, read_particles
+from oe_framework.reconstructor import Reconstructor
+from oe_framework.results import Result
+from oe_framework.simulation import Microscope, phantom
+from oe_framework.validation.fsc import fsc
+from oe_framework.validation.verdict import Verdict
+
+__all__ = [
+    "AnisotropicTwicing",
+    "Autocorrelation",
+    "AutocorrelationModel",
+    "Band",
+    "Basis",
+    "CoefficientEstimator",
+    "Coefficients",
+    "Covariance",
+    "CovarianceEstimator",
+    "Ctf",
+    "Estimate",
+    "Expansion",
+    "Fitted",
+    "InputError",
+    "Kam",
+    "LeastSquares",
+    "LocalFit",
+    "MeasuredAutocorrelation",
+    "Microscope",
+    "Moments",
+    "Particles",
+    "Reconstructor",
+    "Regularised",
+    "Result",
+    "SampleCovariance",
+    "ShrinkageCovariance",
+    "Spectrum",
+    "SphericalBessel",
+    "Symmetry",
+    "TruncatedTwicing",
+    "Twicing",
+    "Verdict",
+    "Volume",
+    "WholeMapEstimator",
+    "fsc",
+    "phantom",
+    "read_homolog",
+    "read_particles",
+    "register",
+    "registered",
+    "resolve",
+    "write_map",
+]

@@ -1,0 +1,74 @@
+"""The abstract autocorrelation model, and what it hands to an estimator."""
+
+from abc import ABC, abstractmethod
+
+from oe_framework.autocorrelation.legendre import factorise
+from oe_framework.basis.base import Coefficients, Expansion
+from oe_framework.core.arrays import Array
+from oe_framework.core.registry import Part
+from oe_framework.core.spectrum import Spectrum
+from oe_framework.covariance.base import Covariance
+
+
+class Autocorrelation(ABC):
+    """What the data say about the molecule: the matrices C_l = A_l A_lᵀ, and how sure they are.
+
+    Attributes:
+        expansion: the basis that the matrices are in.
+        reference: the homolog, moved and scaled to match the data.
+        matrices: each degree's (S_l, S_l) C_l, as measured: noise may make it indefinite.
+    """
+
+    __slots__ = ()
+    expansion: Expansion
+
+    @property
+    @abstractmethod
+    def reference(self) -> Spectrum: ...
+
+    @property
+    @abstractmethod
+    def matrices(self) -> tuple[Array, ...]: ...
+
+    @abstractmethod
+    def half(self, index: int) -> "Autocorrelation":
+        """Return what half set 0 or 1 says alone, with the same reference."""
+
+    @abstractmethod
+    def misfit(self, coefficients: Coefficients) -> tuple[float, Coefficients]:
+        """Return the χ² of any coefficients against the data, and its gradient."""
+
+    @abstractmethod
+    def refit(self, coefficients: Coefficients) -> "Autocorrelation":
+        """Fit the model's own unknowns again, against coefficients better than the homolog's."""
+
+    @property
+    def homolog(self) -> Coefficients:
+        """The reference's coefficients: the paper's B."""
+        return self.expansion.project(self.reference)
+
+    def factor(self, degree: int) -> Array:
+        """Return an (S_l, D_l) F, where F Fᵀ is C_l cut to the rank that the symmetry allows."""
+        return factorise(self.matrices[degree], self.expansion.shapes[degree][1])
+
+    def errors(self) -> list[Array]:
+        """Return a draw of the error in each C_l: half the gap between the half sets."""
+        first, second = self.half(0).matrices, self.half(1).matrices
+        return [(a - b) / 2 for a, b in zip(first, second, strict=True)]
+
+
+class AutocorrelationModel(Part, ABC):
+    """Relates the images' covariance to the molecule's autocorrelation."""
+
+    __slots__ = ()
+    kind = "autocorrelation"
+
+    @abstractmethod
+    def fit(
+        self, covariance: Covariance, homolog: Spectrum, expansion: Expansion
+    ) -> Autocorrelation:
+        """Match the homolog to the covariance, and return the autocorrelation in `expansion`.
+
+        The homolog comes before any basis has truncated it, centred on its own mass and on any
+        scale.
+        """

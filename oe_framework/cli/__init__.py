@@ -1,0 +1,105 @@
+"""The `oe` command. Each module parses and prints; the work is imported only when it runs."""
+
+import argparse
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from oe_framework._version import VERSION
+from oe_framework.cli import demo, fsc, listing, merge, moments, rank, reconstruct, relion, simulate
+from oe_framework.cli.options import Parser
+from oe_framework.core.errors import InputError
+
+_COMMANDS = demo, reconstruct, moments, merge, rank, fsc, simulate, listing
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = Parser(
+        prog="oe",
+        description="A cryo-EM map from particles and a homolog, in one pass and without poses.",
+        epilog="Start with `oe demo`. Lengths are in Å. As a RELION External job, give `oe` as the executable.",
+    )
+    parser.add_argument("--version", action="version", version=f"oe_framework {VERSION}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in _COMMANDS:
+        summary = (module.__doc__ or "").partition("\n")[0]
+        command = commands.add_parser(module.NAME, help=summary, description=module.__doc__)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 for success, 2 for a user's mistake and 130 if interrupted."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    if "numpy" not in sys.modules:
+        # We run our own threads. Left alone, these libraries start one for every core on import.
+        for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+            os.environ[name] = "1"
+    try:
+        with _printing_logs(), _stopping_gently():
+            if relion.is_external_job(arguments):
+                relion.run(arguments)
+            else:
+                options = build_parser().parse_args(arguments or ["--help"])
+                options.run(options)
+            sys.stdout.flush()
+    except InputError as error:
+        print(f"oe: error: {error}", file=sys.stderr)
+        return 2
+    except MemoryError:
+        print(
+            "oe: error: out of memory. Give a coarser --resolution or fewer --threads",
+            file=sys.stderr,
+        )
+        return 2
+    except KeyboardInterrupt:
+        print("oe: stopped. The same command resumes an unfinished pass", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # As under `oe list | head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return 0
+
+
+class _Printer(logging.Handler):
+    """Findings are results, so they go to stdout. Warnings go to stderr."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.WARNING:
+            print(f"oe: warning: {record.getMessage()}", file=sys.stderr)
+        else:
+            print(record.getMessage(), flush=True)
+
+
+@contextmanager
+def _printing_logs() -> Iterator[None]:
+    for stream in (sys.stdout, sys.stderr):  # An ASCII terminal must not fail on "Å".
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    logger, printer = logging.getLogger("oe_framework"), _Printer()
+    level = logger.level
+    logger.addHandler(printer)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(printer)
+        logger.setLevel(level)
+
+
+@contextmanager
+def _stopping_gently() -> Iterator[None]:
+    """Treat a scheduler's SIGTERM as Ctrl-C, so that a checkpoint is saved and scratch files go."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

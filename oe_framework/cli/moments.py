@@ -1,0 +1,44 @@
+"""Make the pass over the images alone. The file then serves as PARTICLES."""
+
+import argparse
+import re
+from pathlib import Path
+
+from oe_framework.cli import options as shared
+
+NAME = "moments"
+
+
+def _part(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d+)/(\d+)", text)
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise argparse.ArgumentTypeError(f"{text!r} is not I/N with I from 1 to N")
+    return int(match[1]), int(match[2])
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "particles", type=Path, metavar="PARTICLES", help="a STAR or .cs file, or a stack"
+    )
+    shared.add_output(parser, "FILE.npz", "where to write the moments")
+    parser.add_argument(
+        "--part", type=_part, metavar="I/N", help="take the I-th of N parts, for `oe merge`"
+    )
+    shared.add_particle_options(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    from oe_framework.io.files import check_writable
+    from oe_framework.io.read import read_particles
+
+    reconstructor, output = shared.reconstructor(options), options.output
+    check_writable(output, overwrite=options.overwrite)
+    particles = read_particles(options.particles, **shared.reading_options(options))
+    checkpoint = output.with_name(output.name + ".checkpoint")
+    with shared.cluster(options.scheduler) as client:
+        moments = reconstructor.moments(
+            particles, part=options.part, executor=client, checkpoint=checkpoint
+        )
+    moments.save(output, overwrite=options.overwrite)
+    checkpoint.unlink(missing_ok=True)
+    print(f"{'Moments':12} {output}: {moments.count:,} images")

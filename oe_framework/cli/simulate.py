@@ -1,0 +1,128 @@
+"""Simulate particles of a map, a model or a made-up molecule."""
+
+import argparse
+from pathlib import Path
+
+from oe_framework.cli import options as shared
+
+NAME = "simulate"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    share, size = shared.number(float, 0, 1), shared.number(float, 0, 1e6)
+    add = parser.add_argument
+    add(
+        "molecule",
+        type=Path,
+        nargs="?",
+        metavar="MOLECULE",
+        help="a map or model; default: a made-up one, with a homolog that lacks a domain",
+    )
+    shared.add_output(parser, "DIR", "the folder for particles.star, its stacks and truth.mrc")
+    add(
+        "--symmetry",
+        default="C1",
+        metavar="GROUP",
+        help="the molecule is put on this group's axes (default: C1)",
+    )
+    add("-n", "--count", type=shared.COUNT, default=5000, metavar="N", help="default: 5000")
+    add("--box", type=shared.number(int, 16, 512), default=64, metavar="PX", help="default: 64")
+    add(
+        "--pixel-size",
+        type=shared.number(float, 0.1, 100),
+        metavar="Å",
+        help="default: so that the molecule fits",
+    )
+    add(
+        "--snr",
+        type=shared.number(float, 0, above=True),
+        default=0.1,
+        help="per pixel; inf for no noise (default: 0.1)",
+    )
+    add(
+        "--defocus",
+        type=size,
+        nargs=2,
+        default=(10_000.0, 25_000.0),
+        metavar=("LEAST", "MOST"),
+        help="in Å (default: 10000 25000)",
+    )
+    add(
+        "--defocus-groups",
+        type=shared.number(int, 0),
+        default=0,
+        metavar="N",
+        help="default: a defocus for each particle",
+    )
+    add("--no-ctf", action="store_true", help="apply no CTF")
+    add("--astigmatism", type=size, default=0.0, metavar="Å", help="the largest (U − V)/2")
+    add(
+        "--phase-shift",
+        type=shared.number(float, -360, 360),
+        default=0.0,
+        metavar="DEGREES",
+        help="of a phase plate",
+    )
+    add(
+        "--centring-error",
+        type=size,
+        default=0.0,
+        metavar="Å",
+        help="unrecorded shifts, along each axis",
+    )
+    add(
+        "--preferred-views",
+        type=share,
+        default=0.0,
+        metavar="SHARE",
+        help="the share of top and side views",
+    )
+    add("--coloured-noise", action="store_true", help="more noise at low frequency")
+    add("--junk", type=share, default=0.0, metavar="SHARE", help="the share of empty picks and ice")
+    add("--with-angles", action="store_true", help="write the true angles too")
+    add("--seed", type=shared.number(int, 0), default=0, metavar="N")
+    shared.add_threads(parser)
+    shared.add_homolog_options(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    from oe_framework.core.homolog import Homolog
+    from oe_framework.core.parallel import running
+    from oe_framework.core.symmetry import Symmetry
+    from oe_framework.simulation import Microscope, phantom
+
+    symmetry, folder = Symmetry(options.symmetry), options.output
+    microscope = Microscope(
+        snr=options.snr,
+        defocus_angstrom=None if options.no_ctf else (min(options.defocus), max(options.defocus)),
+        defocus_groups=options.defocus_groups,
+        astigmatism_angstrom=options.astigmatism,
+        phase_shift_degrees=options.phase_shift,
+        centring_error_angstrom=options.centring_error,
+        preferred_views=options.preferred_views,
+        coloured_noise=options.coloured_noise,
+        junk=options.junk,
+    )
+    with running(threads=options.threads, progress=True):
+        homolog = None
+        if options.molecule is None:
+            voxel = options.pixel_size or 224 / options.box
+            truth, homolog = phantom(
+                symmetry, box=options.box, voxel_size_angstrom=voxel, seed=options.seed
+            )
+        else:
+            known = Homolog.measure(shared.homolog(options.molecule, options), symmetry)
+            voxel = options.pixel_size or round(3 * known.radius_angstrom / options.box, 2)
+            truth = known.volume.resampled(options.box, voxel, known.centre_angstrom).rotated(
+                known.rotation
+            )
+        simulation = microscope.simulate(truth, options.count, seed=options.seed)
+        simulation.save(
+            folder, homolog=homolog, with_angles=options.with_angles, overwrite=options.overwrite
+        )
+    print(
+        f"{'Particles':12} {folder / 'particles.star'}: {options.count:,} images of {options.box} px at {voxel:g} Å"
+    )
+    print(f"{'Truth':12} {folder / 'truth.mrc'}")
+    if homolog is not None:
+        print(f"{'Homolog':12} {folder / 'homolog.mrc'}")

@@ -1,0 +1,40 @@
+"""A reconstructor's settings as a TOML file, or as the same table inside run.json."""
+
+import json
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from oe_framework.core.errors import InputError
+from oe_framework.io.files import read_bytes
+from oe_framework.results.record import FORMAT_VERSION, check_version
+
+
+def read_configuration(path: Path) -> dict[str, Any]:
+    """Return the settings in a configuration file or a run.json."""
+    try:
+        text = read_bytes(path, 1 << 26).decode("utf-8-sig")
+        is_record = text.lstrip().startswith("{")
+        document = json.loads(text) if is_record else tomllib.loads(text)
+        check_version(document, path)
+        settings = dict(document["configuration"] if is_record else document)
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        raise InputError(
+            f"{path}: this is neither a TOML file nor a run.json ({error}). Mend it"
+        ) from None
+    settings.pop("format_version", None)
+    return settings
+
+
+def format_configuration(settings: Mapping[str, Any]) -> str:
+    """Return TOML. A setting that is worked out from the data is left out."""
+    items = {"format_version": FORMAT_VERSION, **settings}.items()
+    # For flat strings, numbers, booleans and lists, JSON's syntax is TOML's too.
+    return "".join(
+        f"{key} = {json.dumps(value, ensure_ascii=False)}\n"
+        for key, value in items
+        if value is not None
+    )

@@ -1,0 +1,63 @@
+"""The belief behind `local-fit`: related molecules differ in a few compact places."""
+
+import attrs
+import numpy as np
+
+from oe_framework.basis.polar_grid import PolarGrid
+from oe_framework.core.arrays import Array, soft_edge
+from oe_framework.core.errors import InputError
+from oe_framework.core.symmetry import Symmetry
+from oe_framework.core.volume import Volume
+
+# In units of the protein's density, and of the resolution.
+_FIRST_SPREAD = 0.4
+_LEAST_SPREAD = 0.003
+_BLUR = 0.55
+
+
+@attrs.frozen(eq=False)
+class LocalPrior:
+    """Each half-resolution cell of the difference is Gaussian, with a variance that we learn."""
+
+    grid: PolarGrid
+    level: float
+    _kernel: Array
+    _scale: Array
+    _allowed: Array
+
+    @classmethod
+    def build(
+        cls, grid: PolarGrid, homolog_values: Array, symmetry: Symmetry, mask: Volume | None
+    ) -> "LocalPrior":
+        band = grid.band
+        homolog = grid.density(homolog_values * soft_edge(band.nodes, 0.6 * band.limit, band.limit))
+        peak = float(np.abs(homolog).max())
+        level = (
+            peak
+            * (grid.integral((homolog / peak) ** 4) / grid.integral((homolog / peak) ** 2)) ** 0.5
+        )
+        allowed = np.ones(grid.shape, np.float32)
+        if mask is not None:  # The fit is symmetric, so a mask on one copy stands for them all.
+            points = grid.positions_angstrom()
+            allowed = np.max([mask.sample(points @ turn.T) for turn in symmetry.rotations], axis=0)
+            if allowed.max() < 0.1:
+                raise InputError(
+                    f"{mask.path or 'the mask'}: it covers nothing within {grid.radii_angstrom[-1]:.0f} Å "
+                    "of the homolog's centre. It must overlay the homolog's file in a viewer"
+                )
+        # A grid point stands for `volumes`, shared among the group's copies.
+        scale = np.sqrt((band.resolution_angstrom / 2) ** 3 * symmetry.order / grid.volumes)
+        kernel = grid.blur_kernel(_BLUR * band.resolution_angstrom)
+        return cls(grid, level, kernel, np.float32(scale), np.float32(np.clip(allowed, 0, 1)))
+
+    def first_spread(self) -> Array:
+        """Return each grid value's deviation before anything is known: the same everywhere."""
+        return self._spread(_FIRST_SPREAD**2)
+
+    def spread(self, density: Array, strength: float) -> Array:
+        """Return the deviations for a variance of `strength` times the smoothed density²."""
+        return self._spread(strength * self.grid.blur((density / self.level) ** 2, self._kernel))
+
+    def _spread(self, variance: Array | float) -> Array:
+        deviation = np.sqrt(np.clip(variance * self._allowed, _LEAST_SPREAD**2, 1))
+        return np.float32(deviation * self.level * self._scale)

@@ -1,0 +1,120 @@
+"""The front doors: they tell a file's kind by its contents, whatever it is called."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import attrs
+import numpy as np
+
+from oe_framework.core.errors import InputError
+from oe_framework.core.particles import Particles
+from oe_framework.core.volume import Volume
+from oe_framework.io.cryosparc import list_cs
+from oe_framework.io.files import PathLike, first_bytes, is_text
+from oe_framework.io.listing import Listing
+from oe_framework.io.mrc import read_map
+from oe_framework.io.relion import list_star
+from oe_framework.io.stacks import Stack, StackImages
+
+
+def read_particles(
+    path: PathLike,
+    *,
+    data_root: PathLike | None = None,
+    pixel_size_angstrom: float | None = None,
+    no_ctf: bool = False,
+    phase_flipped: bool = False,
+    classes: Iterable[int] = (),
+    optics_groups: Iterable[int] = (),
+    first: int | None = None,
+) -> Particles:
+    """Read a STAR file, a cryoSPARC `.cs` file or a bare stack, and check the stacks' headers.
+
+    Args:
+        data_root: the folder that stack paths start from. By default we try the working
+            directory, then the file's own folder and its parents.
+        pixel_size_angstrom: replaces the file's pixel size. A bare stack needs it.
+        no_ctf: the images have no CTF. A bare stack needs it.
+        phase_flipped: the images were phase-flipped, which the files do not record.
+        classes, optics_groups: keep only these, counted from 1 as in RELION.
+        first: keep only this many rows, after the other choices.
+    """
+    path = Path(path)
+    listing = _list(path, no_ctf, pixel_size_angstrom)
+    for label, values, option in (
+        ("rlnClassNumber", list(classes), "--class"),
+        ("rlnOpticsGroup", list(optics_groups), "--optics-group"),
+    ):
+        listing = listing.having(label, values, option) if values else listing
+    if first is not None and first < 1:
+        raise InputError(f"--first must be at least 1; got {first}")
+    listing = listing[:first]
+    if pixel_size_angstrom is not None:
+        sizes = np.full(len(listing.numbers), float(pixel_size_angstrom))
+        listing = attrs.evolve(listing, columns=listing.columns | {"rlnImagePixelSize": sizes})
+    root = None if data_root is None else Path(data_root)
+    particles = listing.particles(root, no_ctf=no_ctf, phase_flipped=phase_flipped)
+    return attrs.evolve(particles, warnings=_compare_pixel_sizes(particles))
+
+
+def read_homolog(
+    path: PathLike,
+    *,
+    voxel_size_angstrom: float | None = None,
+    assembly: str | None = None,
+    omit: Iterable[str] = (),
+    min_plddt: float | None = None,
+) -> Volume:
+    """Read an MRC or CCP4 map, or make one from a PDB or mmCIF model. Any may be gzipped.
+
+    Args:
+        voxel_size_angstrom: replaces a map's voxel size.
+        assembly: which of a model's assemblies to build: the first by default, or "none".
+        omit: chains or residues to leave out, such as "D", "A:10-50" or "*:625-730".
+        min_plddt: drop the residues of a predicted model whose pLDDT, out of 100, is lower.
+    """
+    path, omit = Path(path), [omit] if isinstance(omit, str) else list(omit)
+    if is_text(first_bytes(path)):
+        from oe_framework.io.models import read_model  # Only models need gemmi.
+
+        return read_model(path, assembly=assembly, omit=omit, min_plddt=min_plddt)
+    if assembly is not None or omit or min_plddt is not None:
+        raise InputError(f"{path}: this is a map. --assembly, --omit and --min-plddt need a model")
+    return read_map(path, voxel_size_angstrom=voxel_size_angstrom)
+
+
+def _list(path: Path, no_ctf: bool, pixel_size_angstrom: float | None) -> Listing:
+    start = first_bytes(path)
+    if start.startswith((b"\x93NUMPY", b"\x95CSDAT")):
+        return list_cs(path, needs_ctf=not no_ctf)
+    if start.startswith(b"\x89HDF"):
+        raise InputError(
+            f"{path}: this is an HDF5 file. Give a STAR or .cs file; for CXI patterns use oe-xfel"
+        )
+    if is_text(start):
+        return list_star(path)
+    stack = Stack.open(path)
+    if not no_ctf or pixel_size_angstrom is None:
+        raise InputError(
+            f"{path}: a bare stack has no CTF and no reliable pixel size (its header says "
+            f"{stack.pixel_size_angstrom:g} Å). Give its STAR or .cs file, or --pixel-size with --no-ctf"
+        )
+    rows = np.arange(len(stack))
+    return Listing(
+        path=path,
+        files=[str(stack.path)],
+        owners=0 * rows,
+        indices=rows,
+        columns={},
+        numbers=rows,
+        where=lambda _: str(path),
+    )
+
+
+def _compare_pixel_sizes(particles: Particles) -> tuple[str, ...]:
+    assert isinstance(particles.source, StackImages)
+    stack = particles.source.stacks[particles.source.owners[0]]
+    stated, ours = stack.pixel_size_angstrom, particles.pixel_size_angstrom
+    if not stated > 0 or np.isclose(stated, ours, rtol=0.01):
+        return ()
+    return (f"{stack.path}: its header says {stated:g} Å a pixel. Using {ours:g} Å instead",)

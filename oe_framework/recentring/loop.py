@@ -1,0 +1,137 @@
+"""Stochastic EM on a sample: draw each pick's shift, refit the map, and repeat.
+
+Taking the likeliest shift would line the noise up with the model. A shift drawn from the
+posterior leaves the noise as it is, so the moments are made from drawn shifts. The covariance
+comes from the current map, because one learnt freely from the images drifts off their centre.
+"""
+
+import attrs
+import numpy as np
+
+from oe_framework.autocorrelation.fitted import Fitted
+from oe_framework.autocorrelation.images import ImageAutocorrelation
+from oe_framework.basis.base import Expansion
+from oe_framework.core.arrays import Array
+from oe_framework.core.parallel import progress_bar, threaded_map
+from oe_framework.core.particles import Particles
+from oe_framework.core.spectrum import Spectrum
+from oe_framework.covariance.accumulate import PassSettings
+from oe_framework.covariance.passes import run_pass
+from oe_framework.covariance.shrinkage import ShrinkageCovariance
+from oe_framework.estimators.local_fit import begin
+from oe_framework.recentring.scorer import Modes, Scorer, Scores
+from oe_framework.validation.evidence import measure_homolog
+from oe_framework.validation.verdict import ENOUGH_SIGNAL
+
+ROUNDS = 7
+_SAMPLE = 3000
+_BATCH = 128
+_STRENGTH = 4.0
+_KEPT = 0.3, 2.0  # The range of signal strengths, about the typical one, that we keep.
+
+
+@attrs.frozen(eq=False)
+class Recentred:
+    """The picks that were kept, with their likeliest origins and with drawn ones."""
+
+    best: Particles
+    drawn: Particles
+    dropped: int
+    shift_deviation_angstrom: float
+
+
+def centring_error(fitted: ImageAutocorrelation) -> float:
+    """Return the centring error in Å, or 0 if the particles give no ground to judge it.
+
+    A homolog that lacks a large piece passes for a centring error, so we fit the map first.
+    """
+    fit = measure_homolog(fitted)
+    if fit.signal < ENOUGH_SIGNAL * fit.standard_error:
+        return 0.0
+    fitted, _, density = _better_map(fitted, None)
+    return float(_better_map(fitted, density)[0].imaging.centring_variance ** 0.5)
+
+
+def recentre(
+    picks: Particles,
+    settings: PassSettings,
+    homolog: Spectrum,
+    expansion: Expansion,
+    error_angstrom: float,
+) -> Recentred:
+    """Centre and clean picks whose fitted centring error is given. A coarse band is enough."""
+    sample = drawn = picks.sample(_SAMPLE)
+    deviation, density, bounds = max(1.3 * error_angstrom, 4.0), None, (0.0, np.inf)
+    with progress_bar("Learning to centre", ROUNDS, "round") as bar:
+        for number in range(ROUNDS):
+            moments = run_pass(drawn, settings)
+            radius = expansion.radius_angstrom + settings.band.resolution_angstrom
+            fitted = Fitted().fit(
+                ShrinkageCovariance().estimate(moments, radius), homolog, expansion
+            )
+            whole = fitted.reference
+            if number:
+                fitted, whole, density = _better_map(fitted, density)
+            scorer = Scorer.build(_modes(fitted, whole), settings, deviation)
+            scores = _score(scorer, sample, number)
+            # Junk may be half the picks, so the median would be too low.
+            bounds = np.multiply(_KEPT, np.quantile(scores.strengths, 0.7))
+            kept = _within(scores.strengths, bounds)
+            drawn = _moved(sample, scores.drawn)[kept]
+            deviation = max(2.0, float(np.sqrt(np.mean(scores.drawn[kept] ** 2))))
+            bar.update()
+    if len(sample) < len(picks):
+        scores = _score(scorer, picks, ROUNDS)
+        kept = _within(scores.strengths, bounds)
+    best, drawn = (_moved(picks, shifts)[kept] for shifts in (scores.best, scores.drawn))
+    return Recentred(best, drawn, len(picks) - len(best), deviation)
+
+
+def _better_map(
+    fitted: ImageAutocorrelation, density: Array | None
+) -> tuple[ImageAutocorrelation, Spectrum, Array]:
+    """Take a few rounds of `local-fit`, from the last difference if there is one."""
+    fit, prior = begin(fitted)
+    if density is None:
+        fit = fit.improved(prior.first_spread(), 10)
+    else:
+        fit = attrs.evolve(fit, density=density)  # type: ignore[misc]
+    for _ in range(3):
+        fit = fit.improved(prior.spread(fit.density, _STRENGTH), 12)
+    found = fit.autocorrelation()
+    assert isinstance(found, ImageAutocorrelation)
+    return found, found.reference + fit.difference(fit.density), fit.density
+
+
+def _modes(fitted: ImageAutocorrelation, whole: Spectrum) -> Modes:
+    model, imaging = fitted.likelihood, fitted.imaging
+    # The trial shifts lie on a grid, so even the best leaves a small error.
+    centred = attrs.evolve(
+        imaging,
+        log_envelope=0 * imaging.log_envelope,
+        centring_variance=(model.band.resolution_angstrom / 8) ** 2,
+    )
+    return Modes.of(
+        model.covariance.with_noise(model.noise_spectrum(imaging)), model.signal(whole, centred)
+    )
+
+
+def _score(scorer: Scorer, particles: Particles, seed: int) -> Scores:
+    batches, count = particles.batches(_BATCH), len(particles)
+    total = Scores(np.empty((count, 2)), np.empty((count, 2)), np.empty(count))
+    results = threaded_map(lambda rows: scorer(particles[rows], seed), batches)
+    with progress_bar("Centring images", count, "image") as bar:
+        for rows, scores in zip(batches, results, strict=True):
+            total.best[rows], total.drawn[rows], total.strengths[rows] = attrs.astuple(scores)
+            bar.update(len(rows))
+    return total
+
+
+def _within(strengths: Array, bounds: Array | tuple[float, float]) -> Array:
+    """Choose the picks to keep. If no signal shows at all, there is no ground to drop any."""
+    kept = (strengths >= bounds[0]) & (strengths <= bounds[1])
+    return kept if kept.mean() > 0.1 else np.ones_like(kept)
+
+
+def _moved(particles: Particles, shifts: Array) -> Particles:
+    return attrs.evolve(particles, origins_angstrom=particles.origins_angstrom + shifts)

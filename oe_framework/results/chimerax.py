@@ -1,0 +1,32 @@
+"""A ChimeraX script that opens the maps at sensible thresholds."""
+
+from oe_framework.core.volume import Volume
+from oe_framework.results.maps import contour_level
+from oe_framework.validation.verdict import Verdict
+
+
+def difference_level(homolog: Volume, difference: Volume) -> float:
+    """Return a threshold for the difference, high enough that noise is not shown as a finding."""
+    return max(1.3 * contour_level(difference), 0.6 * contour_level(homolog))
+
+
+def chimerax_script(homolog: Volume, difference: Volume, verdict: Verdict) -> str:
+    """The paths are relative, and ChimeraX follows them from the script's own folder."""
+    level, change = contour_level(homolog), difference_level(homolog, difference)
+    return f"""\
+# {verdict.headline}
+# Grey is the homolog. The particles have more density where it is green, and less where magenta.
+# To overlay your own model or map, open overlay_map.mrc and overlay_difference.mrc with it.
+open homolog.mrc
+open map.mrc
+open difference.mrc
+open confidence.mrc
+volume #1 style surface level {level:.4g} color #b4b4b4 transparency 0.5 step 1
+volume #2 style surface level {level:.4g} color #6fa3d6 step 1
+volume #3 style surface level {change:.4g} color #1b9e5a level {-change:.4g} color #c8329b step 1 capFaces false
+volume #4 style surface level 4 color #1b9e5a level -4 color #c8329b step 1 capFaces false
+hide #2,4 models
+set bgColor white
+lighting soft
+view
+"""

@@ -1,0 +1,39 @@
+"""run.json: every setting, figure and timing of a run."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from oe_framework.core.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def check_version(document: Mapping[str, Any], path: Path) -> None:
+    """Refuse a run.json or configuration file from a later release."""
+    version = document.get("format_version", FORMAT_VERSION)
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: it has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade oe_framework"
+        )
+
+
+def plain(value: Any) -> Any:
+    """Convert to what strict JSON can hold. Infinities and NaN become null."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if np.isfinite(value) else None
+    return value if value is None or isinstance(value, int) else str(value)
+
+
+def format_record(record: Mapping[str, Any]) -> str:
+    return json.dumps(plain(record), indent=2, allow_nan=False) + "\n"

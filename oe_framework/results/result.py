@@ -1,0 +1,178 @@
+"""What a run gives, and how it is saved."""
+
+import json
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from oe_framework.core.arrays import Array
+from oe_framework.core.homolog import Homolog
+from oe_framework.core.particles import Particles
+from oe_framework.core.volume import Volume
+from oe_framework.covariance.moments import Moments
+from oe_framework.io.export import format_subset
+from oe_framework.io.files import PathLike, check_writable, staging
+from oe_framework.io.mrc import write_mrc
+from oe_framework.results.chimerax import chimerax_script
+from oe_framework.results.diagnostics import Diagnostics
+from oe_framework.results.maps import added
+from oe_framework.results.record import format_record
+from oe_framework.validation.fsc import ShellCorrelation
+from oe_framework.validation.verdict import Trust, Verdict
+
+_ALWAYS = (
+    *("map.mrc", "homolog.mrc", "difference.mrc", "confidence.mrc", "half_1.mrc", "half_2.mrc"),
+    *("overlay_map.mrc", "overlay_difference.mrc"),
+    *("moments.npz", "run.json", "report.html", "view.cxc", "recentred.star"),
+)
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class CoarseMaps:
+    """The maps on the working grid, which holds all their detail in little memory."""
+
+    by_estimator: Mapping[str, Volume]
+    homolog: Volume
+    difference: Volume
+    half_differences: tuple[Volume, Volume]
+    confidence: Volume
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Result:
+    """Maps, and how far to trust them. All but `maps` are of the first estimator.
+
+    The maps are on the particles' grid, and are made anew each time that they are asked for.
+
+    Attributes:
+        record: the contents of run.json.
+        recentred: the kept particles with their new origins, if they were re-centred.
+    """
+
+    trust: Trust
+    moments: Moments = attrs.field(repr=False)
+    record: Mapping[str, Any] = attrs.field(repr=False)
+    recentred: Particles | None = attrs.field(repr=False)
+    diagnostics: Diagnostics = attrs.field(repr=False)
+    half_set_fsc: ShellCorrelation = attrs.field(repr=False)
+    _coarse: CoarseMaps = attrs.field(repr=False)
+    _source: Homolog = attrs.field(repr=False)
+    _offset_angstrom: Array = attrs.field(repr=False)
+
+    @property
+    def verdict(self) -> Verdict:
+        return self.trust.verdict
+
+    @property
+    def map(self) -> Volume:
+        return self._fine(self._coarse_map)
+
+    @property
+    def maps(self) -> dict[str, Volume]:
+        """Each estimator's map, by its name with any settings."""
+        return {name: self._fine(volume) for name, volume in self._coarse.by_estimator.items()}
+
+    @property
+    def homolog(self) -> Volume:
+        """The homolog as used: moved, scaled and band-limited."""
+        return self._fine(self._coarse.homolog)
+
+    @property
+    def difference(self) -> Volume:
+        return self._fine(self._coarse.difference)
+
+    @property
+    def confidence(self) -> Volume:
+        """The difference in units of its standard error."""
+        return self._fine(self._coarse.confidence)
+
+    @property
+    def half_maps(self) -> tuple[Volume, Volume]:
+        """The half sets' maps. They share the homolog, so their plain FSC means nothing."""
+        first, second = (
+            self._fine(added(self._coarse.homolog, d)) for d in self._coarse.half_differences
+        )
+        return first, second
+
+    def overlay(self, volume: Volume) -> Volume:
+        """Put one of our maps into the frame of the homolog's own file."""
+        return self._source.into_own_frame(volume, self._offset_angstrom)
+
+    def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
+        """Write every file. None appears in `folder` until all are complete."""
+        from oe_framework.results.report import report_html  # Plotting is slow to import.
+
+        folder, coarse = Path(folder), self._coarse
+        check_folder(folder, coarse.by_estimator, overwrite=overwrite)
+        stale = _earlier_files(folder)
+        with staging(folder, overwrite=overwrite) as scratch:
+            for name, volume in self._files().items():
+                write_mrc(scratch / name, self._fine(volume))
+            for name, volume in (("map", self._coarse_map), ("difference", coarse.difference)):
+                write_mrc(scratch / f"overlay_{name}.mrc", self.overlay(volume))
+            self.moments.save(scratch / "moments.npz")
+            texts = {
+                "view.cxc": chimerax_script(coarse.homolog, coarse.difference, self.verdict),
+                "report.html": report_html(self, coarse.homolog, coarse.difference),
+                "recentred.star": None if self.recentred is None else format_subset(self.recentred),
+            }
+            names = [
+                *(p.name for p in scratch.iterdir()),
+                *(n for n, t in texts.items() if t),
+                "run.json",
+            ]
+            texts["run.json"] = format_record({**self.record, "files": sorted(names)})
+            for name, text in texts.items():
+                if text:
+                    (scratch / name).write_text(text, encoding="utf-8", errors="surrogateescape")
+        for name in stale - set(names):  # They would pass for part of this result.
+            (folder / name).unlink(missing_ok=True)
+
+    @property
+    def _coarse_map(self) -> Volume:
+        return next(iter(self._coarse.by_estimator.values()))
+
+    def _files(self) -> dict[str, Volume]:
+        coarse = self._coarse
+        halves = enumerate(coarse.half_differences, start=1)
+        return {
+            "map.mrc": self._coarse_map,
+            "homolog.mrc": coarse.homolog,
+            "difference.mrc": coarse.difference,
+            "confidence.mrc": coarse.confidence,
+            **{f"half_{number}.mrc": added(coarse.homolog, half) for number, half in halves},
+            **{map_file(name): volume for name, volume in coarse.by_estimator.items()},
+        }
+
+    def _fine(self, volume: Volume) -> Volume:
+        volume = attrs.evolve(volume, data=np.asarray(volume.data, np.float32))
+        return volume.resampled(self.moments.box, self.moments.pixel_size_angstrom)
+
+
+def map_file(estimator: str) -> str:
+    """Return the file name for an estimator's map: `map_truncated-twicing_t=5.mrc`."""
+    return f"map_{re.sub(r'[^A-Za-z0-9.=+-]', '_', estimator)}.mrc"
+
+
+def result_files(estimators: Iterable[str]) -> list[str]:
+    """Return the name of every file that a result may write."""
+    return [*_ALWAYS, *map(map_file, estimators)]
+
+
+def check_folder(folder: Path, estimators: Iterable[str], *, overwrite: bool) -> None:
+    """Fail now if a result could not be saved in `folder`."""
+    for name in result_files(estimators):
+        check_writable(folder / name, overwrite=overwrite)
+
+
+def _earlier_files(folder: Path) -> set[str]:
+    """Return the estimators' maps that an earlier run.json in `folder` lists as its own."""
+    try:
+        listed = json.loads((folder / "run.json").read_bytes())["files"]
+        return {name for name in listed if re.fullmatch(r"map_[\w.=+-]+\.mrc", name)}
+    except (OSError, ValueError, KeyError, TypeError):
+        return set()

@@ -1,0 +1,6 @@
+"""Made-up molecules and simulated particles."""
+
+from oe_framework.simulation.microscope import Microscope, Simulation, project
+from oe_framework.simulation.phantom import phantom
+
+__all__ = ["Microscope", "Simulation", "phantom", "project"]

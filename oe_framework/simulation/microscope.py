@@ -1,0 +1,194 @@
+"""Particle images of a known map, with RELION's conventions."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import attrs
+import finufft
+import numpy as np
+from attrs.validators import ge, gt, le
+from scipy import fft
+
+from oe_framework.core.angles import euler_matrices
+from oe_framework.core.arrays import TAU, Array, centred_axis, distances
+from oe_framework.core.ctf import Ctf
+from oe_framework.core.parallel import progress_bar, threaded_map
+from oe_framework.core.particles import Particles
+from oe_framework.core.volume import Volume
+from oe_framework.io.files import PathLike, check_writable, staging
+from oe_framework.io.mrc import write_mrc
+from oe_framework.io.export import format_particles
+
+_PIXELS_AT_ONCE = 1 << 21
+
+
+def project(
+    volume: Volume,
+    angles_degrees: Array,
+    *,
+    ctf: Ctf | None = None,
+    origins_angstrom: Array | None = None,
+) -> Array:
+    """Return (n, box, box) clean images of a cubic map. A particle sits at minus its origin."""
+    box, pixel = len(volume.data), volume.voxel_size_angstrom
+    # Project into a wider box and cut the middle out, so that the CTF's fringes do not wrap.
+    wide = (
+        box if ctf is None and origins_angstrom is None else fft.next_fast_len(4 * box // 3, True)
+    )
+    ky, kx = np.meshgrid(fft.fftfreq(wide, pixel), fft.rfftfreq(wide, pixel), indexing="ij")
+    disc = np.hypot(kx, ky) < 0.5 / pixel
+    k = np.float32([kx[disc], ky[disc]])
+    points = np.float32(TAU * pixel * euler_matrices(angles_degrees)[:, :2].mT) @ k
+    values = finufft.nufft3d2(
+        *(points[:, axis].ravel() for axis in (2, 1, 0)),
+        volume.data.astype(np.complex64),
+        isign=-1,
+        eps=1e-4,
+        nthreads=1,
+    ).reshape(len(points), -1)
+    if ctf is not None:
+        values *= ctf.evaluate(*k)
+    if origins_angstrom is not None:
+        values *= np.exp(1j * TAU * np.float32(origins_angstrom) @ k)
+    transforms = np.zeros((len(values), *disc.shape), np.complex64)
+    transforms[:, disc] = values
+    middle = centred_axis(box)
+    return fft.irfft2(transforms, (wide, wide))[:, middle[:, None], middle]
+
+
+@attrs.frozen(kw_only=True)
+class Microscope:
+    """The conditions of a simulated experiment.
+
+    Attributes:
+        snr: the variance of the clean images over that of the noise, per pixel. May be infinite.
+        defocus_angstrom: the least and most defocus, or None for no CTF.
+        defocus_groups: how many evenly spaced values there are; 0 gives each particle its own.
+        astigmatism_angstrom: the largest half difference between U and V.
+        centring_error_angstrom: the deviation of the shifts along each axis. None are recorded.
+        preferred_views: the share of particles that are near a top or a side view.
+        coloured_noise: give the noise three times the power at low frequency.
+        junk: the share of images that hold only noise or a blob of ice.
+    """
+
+    snr: float = attrs.field(default=0.1, validator=gt(0))
+    defocus_angstrom: tuple[float, float] | None = (10_000.0, 25_000.0)
+    defocus_groups: int = attrs.field(default=0, validator=ge(0))
+    astigmatism_angstrom: float = attrs.field(default=0.0, validator=ge(0))
+    phase_shift_degrees: float = 0.0
+    centring_error_angstrom: float = attrs.field(default=0.0, validator=ge(0))
+    preferred_views: float = attrs.field(default=0.0, validator=[ge(0), le(1)])
+    coloured_noise: bool = False
+    junk: float = attrs.field(default=0.0, validator=[ge(0), le(1)])
+
+    def simulate(self, volume: Volume, count: int, *, seed: int = 0) -> "Simulation":
+        """Draw the poses and optics of `count` particles of a cubic map."""
+        rng = np.random.default_rng(seed)
+        tilt, kind = np.degrees(np.arccos(rng.uniform(-1, 1, count))), rng.uniform(size=count)
+        tilt = np.where(kind < self.preferred_views, rng.normal(90, 12, count), tilt)
+        tilt = np.where(kind < self.preferred_views / 3, rng.rayleigh(15, count), tilt)
+        rot, psi = rng.uniform(-180, 180, (2, count))
+        return Simulation(
+            microscope=self,
+            volume=volume,
+            angles_degrees=np.column_stack([rot, tilt, psi]),
+            origins_angstrom=rng.normal(0, self.centring_error_angstrom, (count, 2)),
+            ctf=self._ctf(rng, count),
+            is_junk=rng.uniform(size=count) < self.junk,
+            seed=int(rng.integers(1 << 62)),
+        )
+
+    def _ctf(self, rng: np.random.Generator, count: int) -> Ctf | None:
+        if self.defocus_angstrom is None:
+            return None
+        defocus = rng.uniform(*self.defocus_angstrom, count)
+        if self.defocus_groups:
+            defocus = rng.choice(np.linspace(*self.defocus_angstrom, self.defocus_groups), count)
+        excess = rng.uniform(0, self.astigmatism_angstrom, count)
+        return Ctf(
+            defocus_u_angstrom=defocus + excess,
+            defocus_v_angstrom=defocus - excess,
+            defocus_angle_degrees=rng.uniform(0, 180, count),
+            phase_shift_degrees=self.phase_shift_degrees,
+        )
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Simulation:
+    """A drawn data set, with the truth about it. The images are made when they are asked for."""
+
+    microscope: Microscope
+    volume: Volume
+    angles_degrees: Array
+    origins_angstrom: Array
+    ctf: Ctf | None
+    is_junk: Array
+    seed: int
+
+    def particles(self, *, with_angles: bool = False) -> Particles:
+        """Make every image, in memory."""
+        pixel = self.volume.voxel_size_angstrom
+        images = np.concatenate(list(self._batches()))
+        particles = Particles.from_array(images, pixel_size_angstrom=pixel, ctf=self.ctf)
+        return attrs.evolve(particles, angles_degrees=self.angles_degrees if with_angles else None)
+
+    def save(
+        self,
+        folder: PathLike,
+        *,
+        homolog: Volume | None = None,
+        with_angles: bool = False,
+        overwrite: bool = False,
+    ) -> None:
+        """Write particles.star, its stacks, truth.mrc and, if one is given, homolog.mrc."""
+        folder, names, pixel = Path(folder), [], self.volume.voxel_size_angstrom
+        maps = {"truth.mrc": self.volume} | ({"homolog.mrc": homolog} if homolog else {})
+        for name in ("particles.star", *maps):
+            check_writable(folder / name, overwrite=overwrite)
+        with staging(folder, overwrite=overwrite) as scratch:
+            for number, images in enumerate(self._batches(), start=1):
+                stack = f"particles_{number:04}.mrcs"
+                write_mrc(scratch / stack, Volume(images, pixel), stack=True)
+                names += [f"{index + 1:06}@{stack}" for index in range(len(images))]
+            angles = self.angles_degrees if with_angles else None
+            text = format_particles(
+                names, len(self.volume.data), pixel, self.ctf, angles_degrees=angles
+            )
+            (scratch / "particles.star").write_text(text, encoding="utf-8")
+            for name, volume in maps.items():
+                write_mrc(scratch / name, volume)
+
+    def _batches(self) -> Iterator[Array]:
+        rng, count = np.random.default_rng(self.seed), len(self.is_junk)
+        size, deviation = max(16, _PIXELS_AT_ONCE // len(self.volume.data) ** 2), None
+        parts = [slice(at, at + size) for at in range(0, count, size)]
+        with progress_bar("Simulating images", count, "image") as bar:
+            for part, images in zip(parts, threaded_map(self._clean, parts), strict=True):
+                deviation = deviation or float(images.std()) or 1.0
+                images /= deviation
+                images[self.is_junk[part]] = self._junk(rng, int(self.is_junk[part].sum()))
+                if self.microscope.snr < np.inf:
+                    images = images * self.microscope.snr**0.5 + self._noise(rng, images.shape)
+                bar.update(len(images))
+                yield images
+
+    def _clean(self, part: slice) -> Array:
+        ctf = None if self.ctf is None else self.ctf[part]
+        origins = self.origins_angstrom[part] if self.origins_angstrom.any() else None
+        return project(self.volume, self.angles_degrees[part], ctf=ctf, origins_angstrom=origins)
+
+    def _junk(self, rng: np.random.Generator, count: int) -> Array:
+        """Two in three are empty. The rest hold a strong blob, anywhere in the box."""
+        axis = centred_axis(len(self.volume.data)) / len(self.volume.data)
+        y, x = np.exp(-(((axis - rng.uniform(-0.3, 0.3, (2, count, 1))) / 0.08) ** 2))
+        heights = rng.uniform(5, 25, count) * (rng.uniform(size=count) < 1 / 3)
+        return heights[:, None, None] * y[:, :, None] * x[:, None]
+
+    def _noise(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        noise = rng.standard_normal(shape, np.float32)
+        if not self.microscope.coloured_noise:
+            return noise
+        box, pixel = shape[-1], self.volume.voxel_size_angstrom
+        k = distances(fft.fftfreq(box, pixel), fft.rfftfreq(box, pixel))
+        colour = np.float32(np.sqrt(0.75 + 1.5 * np.exp(-k * 20)))
+        return fft.irfft2(fft.rfft2(noise) * colour, shape[1:])

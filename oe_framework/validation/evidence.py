@@ -1,0 +1,126 @@
+"""What the half sets say about a homolog, and about a map made from it.
+
+The noise in the two half sets is independent, so the product of their residuals measures what a
+model really misses, free of noise. All sums of squares here are in units of χ².
+"""
+
+import attrs
+import numpy as np
+
+from oe_framework.autocorrelation.conditions import Nuisances, fit_conditions, placed
+from oe_framework.autocorrelation.images import ImageAutocorrelation
+from oe_framework.autocorrelation.likelihood import Imaging, Likelihood, Linearisation
+from oe_framework.core.arrays import Array
+from oe_framework.core.parallel import threaded_map
+from oe_framework.core.spectrum import Spectrum
+from oe_framework.estimators.base import Estimate
+
+
+@attrs.frozen(kw_only=True)
+class HomologFit:
+    """How well a homolog explains the particles.
+
+    Attributes:
+        freedom: the number of measured values.
+        signal: what noise alone does not explain.
+        unexplained: what noise and the homolog do not explain.
+        noise: the χ² per degree of freedom of the half sets' scatter. It should be near 1.
+    """
+
+    freedom: int
+    signal: float
+    unexplained: float
+    noise: float
+
+    @property
+    def standard_error(self) -> float:
+        """The scatter in `signal` or `unexplained` when there is really nothing."""
+        return 2 * self.noise * self.freedom**0.5
+
+    @property
+    def explained_share(self) -> float:
+        """The share of the signal that the homolog explains."""
+        return 1 - max(self.unexplained, 0) / max(
+            self.signal, self.unexplained, self.standard_error
+        )
+
+
+@attrs.frozen(kw_only=True)
+class HeldOut:
+    """How a map from one half set fares on the other. Both ways round are added.
+
+    Attributes:
+        homolog_chi2, map_chi2: their misfits, each with the imaging conditions fitted anew.
+        noise_chi2: the misfit that a perfect map would have.
+        z_score: how far the held-out data lean the way that the difference predicts, in
+            standard errors. It ignores the difference's size, which twicing overstates.
+    """
+
+    homolog_chi2: float
+    map_chi2: float
+    noise_chi2: float
+    z_score: float
+
+    @property
+    def gain(self) -> float:
+        return self.homolog_chi2 - self.map_chi2
+
+
+def measure_homolog(fitted: ImageAutocorrelation) -> HomologFit:
+    """Compare the homolog with both half sets, and with the best that noise alone can do."""
+    halves = [fitted.likelihood.half(index) for index in (0, 1)]
+    first, second = _residuals(halves, fitted.original, fitted.imaging)
+    bare = [
+        h.target - np.linalg.lstsq(h.noise_columns.T, h.target)[0] @ h.noise_columns for h in halves
+    ]
+    return HomologFit(
+        freedom=len(first),
+        signal=float(2 * bare[0] @ bare[1]),
+        unexplained=float(2 * first @ second),
+        noise=float(np.mean((first - second) ** 2) / 2),
+    )
+
+
+def hold_out(fitted: ImageAutocorrelation, estimate: Estimate) -> HeldOut:
+    """Test each half set's difference on the other half set."""
+    halves = [fitted.likelihood.half(index) for index in (0, 1)]
+    before = _residuals(halves, fitted.original, fitted.imaging)
+    used, imaging = estimate.autocorrelation, fitted.imaging
+    if isinstance(used, ImageAutocorrelation) and used.likelihood is fitted.likelihood:
+        imaging = used.imaging
+    homolog = placed(fitted.original, imaging)
+    # A move does not change a shell's power, so this recovers the envelope of any model.
+    envelope = np.sqrt((used.reference.values**2).sum((0, 1)) / (homolog.values**2).sum((0, 1)))
+    imaging = attrs.evolve(imaging, offset_angstrom=np.zeros_like(imaging.offset_angstrom))
+
+    def test(index: int) -> list[Array]:
+        whole = homolog.with_values(
+            homolog.values + estimate.half_differences[index].values / envelope
+        )
+        return _residuals(halves, whole, fit_conditions(halves[index], whole, imaging, steps=2))
+
+    (own_first, other_second), (other_first, own_second) = threaded_map(test, (0, 1))
+    noise = float(np.mean((before[0] - before[1]) ** 2) / 2)
+    # Each half's predicted change is independent of the other half's noise.
+    leanings = [
+        float(change @ residual / (np.linalg.norm(change) + 1e-30))
+        for change, residual in (
+            (before[0] - own_first, before[1]),
+            (before[1] - own_second, before[0]),
+        )
+    ]
+    return HeldOut(
+        homolog_chi2=float(before[0] @ before[0] + before[1] @ before[1]),
+        map_chi2=float(other_first @ other_first + other_second @ other_second),
+        noise_chi2=2 * noise * len(before[0]),
+        # The two are correlated, so their mean, not their sum, has about unit variance.
+        z_score=float(np.mean(leanings) / np.sqrt(noise + 1e-30)),
+    )
+
+
+def _residuals(halves: list[Likelihood], spectrum: Spectrum, imaging: Imaging) -> list[Array]:
+    """Return each half set's residual, less what a change of imaging conditions could explain."""
+    moved = placed(spectrum, imaging)
+    here: Linearisation = halves[0].linearise(halves[0].pack(moved.values), imaging)
+    nuisances = Nuisances.at(here, moved)
+    return [nuisances.remainder(here.against(half).residual).astype(float) for half in halves]

@@ -1,0 +1,53 @@
+"""Fourier shell correlation."""
+
+import attrs
+import numpy as np
+from scipy import fft
+
+from oe_framework.core.arrays import Array
+from oe_framework.core.errors import InputError
+from oe_framework.core.volume import Volume
+
+
+@attrs.frozen(eq=False)
+class ShellCorrelation:
+    """A correlation for each shell, from the origin to the Nyquist frequency, which is in 1/Å."""
+
+    frequencies: Array
+    values: Array
+
+    def resolution_angstrom(self, threshold: float = 0.143) -> float | None:
+        """Return where the curve first falls through the threshold, or None if it never reaches it."""
+        above = np.flatnonzero(self.values[1:] >= threshold) + 1
+        if not len(above):
+            return None
+        below = np.flatnonzero(self.values[above[0] :] < threshold) + above[0]
+        if not len(below):
+            return float(1 / self.frequencies[-1])
+        pair = [below[0], below[0] - 1]
+        return float(1 / np.interp(threshold, self.values[pair], self.frequencies[pair]))
+
+
+def fsc(first: Volume, second: Volume, mask: Volume | None = None) -> ShellCorrelation:
+    """Correlate two cubic maps on one grid, shell by shell, as RELION does."""
+    box, voxel = len(first.data), first.voxel_size_angstrom
+    for other in (first, second) if mask is None else (first, second, mask):
+        if other.data.shape != (box,) * 3 or not np.isclose(
+            other.voxel_size_angstrom, voxel, rtol=1e-3
+        ):
+            raise InputError(
+                f"{other.path or 'a map'}: its grid is {other.data.shape} at "
+                f"{other.voxel_size_angstrom:g} Å, where a cube of {box} at {voxel:g} Å is needed. "
+                "Resample the maps onto one cubic grid"
+            )
+    a, b = (
+        fft.rfftn(v.data * (1.0 if mask is None else mask.data)).ravel() for v in (first, second)
+    )
+    shells = np.rint(first.frequencies() * box * voxel).astype(int).ravel()
+    cross, power_a, power_b = (
+        np.bincount(shells, (x * y.conj()).real)[: box // 2 + 1]
+        for x, y in ((a, b), (a, a), (b, b))
+    )
+    scale = np.sqrt(power_a * power_b)
+    values = np.divide(cross, scale, out=np.zeros_like(cross), where=scale > 0)
+    return ShellCorrelation(np.arange(len(values)) / (box * voxel), values)
