@@ -7,7 +7,7 @@ from oe_framework.autocorrelation import (
     Kam,
     MeasuredAutocorrelation,
 )
-from oe_framework.basis import Basis, Coefficients, Expansion, SphericalBessel
+from oe_framework.basis import Basis, Coefficients, Expansion, Prolate, SphericalBessel
 from oe_framework.core.band import Band
 from oe_framework.core.ctf import Ctf
 from oe_framework.core.errors import InputError
@@ -64,6 +64,7 @@ __all__ = [
     "Microscope",
     "Moments",
     "Particles",
+    "Prolate",
     "Reconstructor",
     "Regularised",
     "Result",

@@ -101,7 +101,7 @@ class Pipeline:
                 homolog,
                 self._record(data, volume, mask),
                 constrained=isinstance(estimators[0], WholeMapEstimator),
-                recentred=recentred and recentred.best,
+                recentred=None if recentred is None else recentred.best,
             )
 
     def rank(self, data: Particles | Moments, volumes: Sequence[Volume]) -> list[Ranked]:
@@ -162,9 +162,10 @@ class Pipeline:
         )
         for warning in data.warnings:
             self.journal.warn(warning)
-        if not data.origins_angstrom.any():
+        if data.path is not None and not data.origins_angstrom.any():
             self.journal.warn(
-                f"{data.name}: no shifts are recorded, so the particles may be off-centre"
+                f"{data.name}: no shifts are recorded, so the particles may be off-centre. "
+                "The fitted centring error will tell"
             )
         return data
 

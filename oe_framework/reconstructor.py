@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 
 from oe_framework.autocorrelation import AutocorrelationModel
-from oe_framework.basis import Basis
+from oe_framework.basis import Basis, SphericalBessel
 from oe_framework.configuration import format_configuration, read_configuration
 from oe_framework.core.errors import InputError
 from oe_framework.core.parallel import Submitter, running
@@ -16,7 +16,7 @@ from oe_framework.core.particles import Particles
 from oe_framework.core.registry import describe, resolve
 from oe_framework.core.symmetry import Symmetry, as_symmetry
 from oe_framework.core.volume import Volume
-from oe_framework.covariance import CovarianceEstimator, Moments
+from oe_framework.covariance import CovarianceEstimator, Moments, ShrinkageCovariance
 from oe_framework.covariance.extent import Polarity
 from oe_framework.estimators import CoefficientEstimator
 from oe_framework.io.files import PathLike, writing
@@ -81,8 +81,10 @@ class Reconstructor:
     estimator: tuple[CoefficientEstimator, ...] = attrs.field(
         default="local-fit", converter=_estimators
     )
-    basis: Basis = attrs.field(default="spherical-bessel", converter=_basis)
-    covariance: CovarianceEstimator = attrs.field(default="shrinkage", converter=_covariance)
+    basis: Basis = attrs.field(default=SphericalBessel(), converter=_basis)
+    covariance: CovarianceEstimator = attrs.field(
+        default=ShrinkageCovariance(), converter=_covariance
+    )
     autocorrelation: AutocorrelationModel | None = attrs.field(
         default=None, converter=_autocorrelation
     )
@@ -139,7 +141,7 @@ class Reconstructor:
 
     def configuration(self) -> dict[str, Any]:
         """Return every setting that affects the map, as plain values."""
-        return attrs.asdict(self, recurse=False, filter=lambda field, _: field.eq) | {
+        return attrs.asdict(self, recurse=False, filter=lambda field, _: bool(field.eq)) | {
             "symmetry": self.symmetry.name,
             "estimator": [describe(part) for part in self.estimator],
             "basis": describe(self.basis),

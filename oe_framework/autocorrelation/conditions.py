@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from oe_framework.autocorrelation.likelihood import Imaging, Likelihood, Linearisation
-from oe_framework.core.arrays import Array
+from oe_framework.core.arrays import Array, single
 from oe_framework.core.spectrum import Spectrum
 
 
@@ -49,7 +49,7 @@ class Nuisances:
     def remainder(self, residual: Array) -> Array:
         """Return the residual as it would be after `step`."""
         explained = self.basis @ np.concatenate([residual, self.prior_residual])
-        return residual - np.float32(explained @ self.basis[:, : len(residual)])
+        return residual - single(explained @ self.basis[:, : len(residual)])
 
 
 def _orthonormal(columns: Array) -> tuple[Array, Array]:
@@ -58,7 +58,7 @@ def _orthonormal(columns: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(columns @ columns.T * np.outer(scales, scales))
     distinct = values > 1e-8
     steps = (vectors[:, distinct] / np.sqrt(values[distinct])).T * scales
-    return np.float32(steps @ columns), steps
+    return single(steps @ columns), steps
 
 
 def placed(spectrum: Spectrum, imaging: Imaging) -> Spectrum:

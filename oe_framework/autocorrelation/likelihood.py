@@ -10,10 +10,10 @@ from functools import cached_property
 
 import attrs
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from oe_framework.autocorrelation.views import Pairing, ViewModel, view_model
-from oe_framework.core.arrays import TAU, Array, cubic_splines
+from oe_framework.core.arrays import TAU, Array, cubic_splines, single
 from oe_framework.core.band import Band
 from oe_framework.core.harmonics import Harmonics
 from oe_framework.core.spectrum import Spectrum
@@ -97,7 +97,7 @@ class Likelihood:
             radius_angstrom,
             whitener,
             np.flatnonzero(upper),
-            np.float32(np.where(i < j, np.sqrt(2), 1)[upper]),
+            single(np.where(i < j, np.sqrt(2), 1)[upper]),
             _packing(covariance.band, radius_angstrom + covariance.band.resolution_angstrom),
         )
 
@@ -117,7 +117,7 @@ class Likelihood:
         return len(self._entries)
 
     def pack(self, values: Array) -> Array:
-        return np.float32(values * np.sqrt(self.band.weights) @ self._packing.T)
+        return single(values * np.sqrt(self.band.weights) @ self._packing.T)
 
     def pack_adjoint(self, packed: Array) -> Array:
         return packed @ self._packing * np.sqrt(self.band.weights)
@@ -221,22 +221,20 @@ class Likelihood:
 
     @cached_property
     def _unpacking(self) -> Array:
-        return np.float32(self._packing / np.sqrt(self.band.weights))
+        return single(self._packing / np.sqrt(self.band.weights))
 
     @cached_property
     def _observer(self) -> Array:
         observer = np.sqrt(TAU) * self._whitener @ self.covariance.projector
-        return np.float32(np.where(np.abs(observer) > 1e-9 * np.abs(observer).max(), observer, 0))
+        return single(np.where(np.abs(observer) > 1e-9 * np.abs(observer).max(), observer, 0))
 
     @cached_property
     def _ctf_transfer(self) -> Transfer:
-        return Transfer(
-            np.float32(self.covariance.transfer(len(self.views.harmonics.ranks)).values)
-        )
+        return Transfer(single(self.covariance.transfer(len(self.views.harmonics.ranks)).values))
 
     @cached_property
     def _centring_exponent(self) -> Array:
-        return np.float32(self._ctf_transfer.centring_exponent(self.band))
+        return single(self._ctf_transfer.centring_exponent(self.band))
 
     @cached_property
     def _envelope_terms(self) -> Array:
@@ -269,7 +267,7 @@ class Linearisation:
         """(freedom,): the measured moment less the model, whitened."""
         model = self.likelihood
         noise = self.imaging.noise @ model.noise_columns
-        return np.float32(model.target - noise - model.observe(self.blocks))
+        return single(model.target - noise - model.observe(self.blocks))
 
     @property
     def excess(self) -> float:
@@ -296,7 +294,7 @@ class Linearisation:
         `slopes` are the packed changes in the map per Å along each free axis.
         """
         model = self.likelihood
-        terms = np.float32(model._envelope_terms)
+        terms = single(model._envelope_terms)
         envelope = [model.observe(self.blocks * (term[:, None] + term)) for term in terms]
         sharper = self._transfer * (model._centring_exponent * model.fits_centring)
         centring = model.observe(sharper.apply(self._clean, model._orders))

@@ -14,7 +14,7 @@ import attrs
 import numpy as np
 from scipy import sparse, special
 
-from oe_framework.core.arrays import TAU, Array, gauss_legendre
+from oe_framework.core.arrays import TAU, Array, gauss_legendre, single
 from oe_framework.core.harmonics import Harmonics, azimuthal_waves, legendre_table
 
 
@@ -125,7 +125,7 @@ class ViewModel:
         result = []
         for c in self._couplings[1:]:
             middle = c.degree // 2
-            beta = c.beta[..., middle:] * np.float32([0.5] + [1] * middle)
+            beta = c.beta[..., middle:] * single([0.5] + [1] * middle)
             beta = beta.swapaxes(0, 1).reshape(degrees, -1)
             for term in range(c.terms.min(), c.terms.max() + 1):
                 ours = (c.terms == term) & (c.offsets >= middle)
@@ -192,15 +192,17 @@ def _gaunt(
             continue
         around = (waves * azimuthal_waves(np.array([order]), azimuths)) @ waves.T * TAU / count
         i, j = np.nonzero(np.abs(around) > 1e-9)
-        tilt = weights * legendre[abs(order), degree] * np.sqrt(4 * np.pi)
-        values = _ring_integrals(legendre[abs(orders[i])], legendre[abs(orders[j])], tilt, degree)
+        tilt = weights * legendre[abs(int(order)), degree] * np.sqrt(4 * np.pi)
+        values = _ring_integrals(
+            legendre[np.abs(orders)[i]], legendre[np.abs(orders)[j]], tilt, degree
+        )
         pair, l, offset = np.nonzero(np.abs(values) > 1e-9)
         at = l * len(orders) + i[pair], (l + 2 * offset - degree) * len(orders) + j[pair]
         ordinary[index] = sparse.coo_array(
             (values[pair, l, offset] * around[i, j][pair], at), (size, size)
         )
     mixing = sparse.block_diag([sparse.csr_array(m) for m in harmonics.mixing], format="csr")
-    entries = []
+    entries: list[tuple[Array, ...]] = []
     for term, amounts in enumerate(density.mixing[degree, : density.ranks[degree]]):
         parts = [amounts[index] * matrix for index, matrix in ordinary.items() if amounts[index]]
         matrix = sum(parts[1:], parts[0])
@@ -209,6 +211,6 @@ def _gaunt(
         rows, columns = matrix.row.astype(np.int32), matrix.col.astype(np.int32)
         offsets = (columns // width - rows // width + degree) // 2
         entries.append(
-            (np.full(len(rows), term, np.int16), rows, offsets, columns, np.float32(matrix.data))
+            (np.full(len(rows), term, np.int16), rows, offsets, columns, single(matrix.data))
         )
     return entries

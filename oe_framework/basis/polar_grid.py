@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from scipy import special
 
-from oe_framework.core.arrays import TAU, Array
+from oe_framework.core.arrays import TAU, Array, single
 from oe_framework.core.band import Band
 from oe_framework.core.harmonics import Harmonics, SphereGrid
 
@@ -36,7 +36,7 @@ class PolarGrid:
         waves = special.spherical_jn(degrees, TAU * np.outer(radii, band.nodes))
         hankel = 4 * np.pi * (-1.0) ** (degrees // 2) * shells[:, None] * waves
         hankel[np.abs(hankel) < 1e-9] = 0
-        return cls(band, sphere, radii, np.float32(np.outer(sphere.ring_weights, shells)), hankel)
+        return cls(band, sphere, radii, single(np.outer(sphere.ring_weights, shells)), hankel)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -54,7 +54,7 @@ class PolarGrid:
         """Return the band-limited density that has these `Spectrum.values`."""
         shells = self.volumes[0] / self.sphere.ring_weights[0]
         weighted = values * self.band.weights * self.band.nodes**2
-        return self.sphere.synthesise(np.float32(weighted @ self.hankel.mT / shells))
+        return self.sphere.synthesise(single(weighted @ self.hankel.mT / shells))
 
     def blur_kernel(self, width_angstrom: float) -> Array:
         """Return the (degrees, radii, radii) form of a Gaussian blur with this deviation."""
@@ -62,7 +62,7 @@ class PolarGrid:
         degrees, products = np.arange(len(self.hankel))[:, None, None], np.outer(r, r)
         kernel = special.ive(degrees + 0.5, products) / np.sqrt(products)
         kernel *= np.exp(-((r[:, None] - r) ** 2) / 2) * r[:, None] ** 2 * (r[1] - r[0])
-        return np.float32(np.where(kernel > 1e-9, kernel, 0))
+        return single(np.where(kernel > 1e-9, kernel, 0))
 
     def blur(self, density: Array, kernel: Array) -> Array:
         return self.sphere.synthesise(self.sphere.analyse(density) @ kernel)

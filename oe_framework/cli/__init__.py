@@ -10,11 +10,22 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from oe_framework._version import VERSION
-from oe_framework.cli import demo, fsc, listing, merge, moments, rank, reconstruct, relion, simulate
+from oe_framework.cli import (
+    demo,
+    fsc,
+    listing,
+    merge,
+    moments,
+    rank,
+    reconstruct,
+    relion,
+    reproduce,
+    simulate,
+)
 from oe_framework.cli.options import Parser
 from oe_framework.core.errors import InputError
 
-_COMMANDS = demo, reconstruct, moments, merge, rank, fsc, simulate, listing
+_COMMANDS = demo, reconstruct, moments, merge, rank, fsc, simulate, reproduce, listing
 
 
 def build_parser() -> argparse.ArgumentParser:

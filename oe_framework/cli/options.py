@@ -1,6 +1,7 @@
 """Options that several commands share, and what they turn into."""
 
 import argparse
+import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -205,6 +206,18 @@ def homolog(path: Path, options: argparse.Namespace) -> "Volume":
     from oe_framework.io.read import read_homolog
 
     return read_homolog(path, **homolog_options(options))
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Keep a run's findings and warnings back, where the data are our own."""
+    logger = logging.getLogger("oe_framework")
+    before = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(before)
 
 
 @contextmanager

@@ -12,6 +12,11 @@ Array = NDArray[Any]
 TAU = 2 * np.pi
 
 
+def single(values: Any) -> Array:
+    """Return the values as a float32 array, the precision of every hot loop."""
+    return np.asarray(values, np.float32)
+
+
 @lru_cache(maxsize=64)
 def _legendre_rule(count: int) -> tuple[Array, Array]:
     return np.polynomial.legendre.leggauss(count)

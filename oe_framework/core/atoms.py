@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from oe_framework.core.arrays import Array
+from oe_framework.core.arrays import Array, single
 from oe_framework.core.volume import Volume
 
 
@@ -21,5 +21,5 @@ def density_of_points(
     for z, y, x in np.ndindex(3, 3, 3):
         cells = np.ravel_multi_index((nearest + (z - 1, y - 1, x - 1)).T, (box,) * 3)  # noqa: RUF005
         np.add.at(data, cells, weights * shares[z][:, 0] * shares[y][:, 1] * shares[x][:, 2])
-    volume = Volume(np.float32(data.reshape((box,) * 3) / voxel_angstrom**3), voxel_angstrom)
+    volume = Volume(single(data.reshape((box,) * 3) / voxel_angstrom**3), voxel_angstrom)
     return volume.blurred(max(blur_angstrom**2 - voxel_angstrom**2 / 4, 0) ** 0.5)

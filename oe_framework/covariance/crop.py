@@ -11,7 +11,7 @@ from functools import lru_cache
 import attrs
 import numpy as np
 
-from oe_framework.core.arrays import TAU, Array, centred_axis, distances, soft_edge
+from oe_framework.core.arrays import TAU, Array, centred_axis, distances, single, soft_edge
 from oe_framework.core.band import Band
 from oe_framework.core.errors import InputError
 from oe_framework.core.particles import Particles
@@ -124,14 +124,14 @@ def crop(band: Band, box: int, pixel_size_angstrom: float) -> Crop:
     if len(background) > _BACKGROUND_PIXELS:  # Whole rows of the corners: quick to gather.
         every = math.ceil(len(background) / _BACKGROUND_PIXELS)
         background = background[background // box % every == 0]
-    kx, ky = (np.float32(index / (box * pixel_size_angstrom)) for index in (x, y))
+    kx, ky = (single(index / (box * pixel_size_angstrom)) for index in (x, y))
     index = np.stack([corner, corner + right + down, corner + right, corner + down])
     return Crop(
         band,
         box,
         pixel_size_angstrom,
-        np.asarray(kx),
-        np.asarray(ky),
+        kx,
+        ky,
         _waves(box, width),
         index,
         background,

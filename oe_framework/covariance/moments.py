@@ -3,7 +3,7 @@
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, cast
 
 import attrs
 import numpy as np
@@ -100,17 +100,10 @@ class Moments:
     def __add__(self, other: "Moments") -> "Moments":
         """Merge the moments of two separate sets of particles."""
         names = f"{self.name} and {other.name}"
+        one, two = self.band, other.band
         for what, mine, theirs, remedy in (
-            (
-                "resolution",
-                *(m.band.resolution_angstrom for m in (self, other)),
-                "one --resolution",
-            ),
-            (
-                "box radius",
-                *(m.band.box_radius_angstrom for m in (self, other)),
-                "boxes of one width",
-            ),
+            ("resolution", one.resolution_angstrom, two.resolution_angstrom, "one --resolution"),
+            ("box radius", one.box_radius_angstrom, two.box_radius_angstrom, "boxes of one width"),
             ("normalisation", self.normalised, other.normalised, "images of one kind"),
         ):
             if not np.isclose(mine, theirs, rtol=1e-9):
@@ -165,7 +158,7 @@ class Moments:
         path = Path(path)
         with reading(path) as stream:
             try:
-                with np.lib.npyio.NpzFile(stream, allow_pickle=False) as arrays:
+                with np.lib.npyio.NpzFile(cast(BinaryIO, stream), allow_pickle=False) as arrays:
                     return _from_arrays(arrays, path)
             except InputError:
                 raise

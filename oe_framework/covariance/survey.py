@@ -98,7 +98,8 @@ def signal_reach(covariance: Covariance, population: int) -> float:
     """
     band, noise = covariance.band, covariance.noise_blocks(covariance.noise_spectrum)
     halves = [covariance.half(index).second_moment - noise for index in (0, 1)]
-    shared, scatter = np.zeros((2, band.size))
+    shared: Array = np.zeros(band.size)
+    scatter: Array = np.zeros(band.size)
     for m, size in enumerate(covariance.used.sum(axis=1)):
         block = m, slice(size), slice(size)
         values, vectors, _ = whitened_modes(covariance.second_moment[block], noise[block])

@@ -6,7 +6,7 @@ from functools import lru_cache
 import attrs
 import numpy as np
 
-from oe_framework.core.arrays import TAU, Array
+from oe_framework.core.arrays import TAU, Array, single
 from oe_framework.core.particles import Particles
 from oe_framework.covariance.crop import Crop
 from oe_framework.covariance.steerable import steerable
@@ -89,7 +89,7 @@ def _build_projection(crop: Crop) -> Projection:
     for wave, angular in enumerate((np.cos(angles), np.sin(angles))):
         for parity in (0, 1):
             orders, rings = np.nonzero((functions.roots > 0) & (all_orders % 2 == parity))
-            matrix = radial[orders, rings][:, which] * np.float32(angular * scale)[orders]
+            matrix = radial[orders, rings][:, which] * single(angular * scale)[orders]
             matrix[np.abs(matrix) < 1e-12] = 0
             matrices.append(np.ascontiguousarray(matrix.T))
             layout[wave, orders, rings] = start + np.arange(len(orders))

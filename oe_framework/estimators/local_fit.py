@@ -66,7 +66,7 @@ class LocalFit(WholeMapEstimator):
                         threaded_map(lambda pair: pair[0].held_out(pair[1]), [halves, halves[::-1]])
                     )
                 )
-                densities.append([attrs.evolve(half) for half in halves])  # type: ignore[misc]
+                densities.append([half.at(half.density) for half in halves])
                 bar.update()
             chosen = tightest_within_one_error(np.array(scores), 2 * fit.freedom)
             first, second = densities[chosen]

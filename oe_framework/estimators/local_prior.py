@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from oe_framework.basis.polar_grid import PolarGrid
-from oe_framework.core.arrays import Array, soft_edge
+from oe_framework.core.arrays import Array, single, soft_edge
 from oe_framework.core.errors import InputError
 from oe_framework.core.symmetry import Symmetry
 from oe_framework.core.volume import Volume
@@ -48,7 +48,7 @@ class LocalPrior:
         # A grid point stands for `volumes`, shared among the group's copies.
         scale = np.sqrt((band.resolution_angstrom / 2) ** 3 * symmetry.order / grid.volumes)
         kernel = grid.blur_kernel(_BLUR * band.resolution_angstrom)
-        return cls(grid, level, kernel, np.float32(scale), np.float32(np.clip(allowed, 0, 1)))
+        return cls(grid, level, kernel, single(scale), single(np.clip(allowed, 0, 1)))
 
     def first_spread(self) -> Array:
         """Return each grid value's deviation before anything is known: the same everywhere."""
@@ -60,4 +60,4 @@ class LocalPrior:
 
     def _spread(self, variance: Array | float) -> Array:
         deviation = np.sqrt(np.clip(variance * self._allowed, _LEAST_SPREAD**2, 1))
-        return np.float32(deviation * self.level * self._scale)
+        return single(deviation * self.level * self._scale)

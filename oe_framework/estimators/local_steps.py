@@ -12,7 +12,7 @@ from oe_framework.autocorrelation.conditions import Nuisances, placed
 from oe_framework.autocorrelation.images import ImageAutocorrelation
 from oe_framework.autocorrelation.likelihood import Imaging, Likelihood, Linearisation
 from oe_framework.basis.polar_grid import PolarGrid
-from oe_framework.core.arrays import Array, conjugate_gradients
+from oe_framework.core.arrays import Array, conjugate_gradients, single
 from oe_framework.core.spectrum import Spectrum
 
 
@@ -28,6 +28,9 @@ class Fit(Protocol):
 
     def homolog_values(self) -> Array:
         """Return the homolog's `Spectrum.values`, on the scale of `density`."""
+
+    def at(self, density: Array) -> "Fit":
+        """Return a fit at this difference that holds none of our large matrices."""
 
     def half(self, index: int) -> "Fit":
         """Start from here, on one half set."""
@@ -94,6 +97,9 @@ class _ImageFit:
 
     def homolog_values(self) -> Array:
         return self._homolog.values * self.setting.fall_off
+
+    def at(self, density: Array) -> "_ImageFit":
+        return attrs.evolve(self, density=density)
 
     def half(self, index: int) -> "_ImageFit":
         return attrs.evolve(self, likelihood=self.likelihood.half(index))
@@ -177,6 +183,9 @@ class _GradientFit:
     def homolog_values(self) -> Array:
         return self.data.reference.values
 
+    def at(self, density: Array) -> "_GradientFit":
+        return attrs.evolve(self, density=density)
+
     def half(self, index: int) -> "_GradientFit":
         return attrs.evolve(self, data=self.data.half(index))
 
@@ -199,7 +208,7 @@ class _GradientFit:
         best = optimize.minimize(
             cost, first, jac=True, method="L-BFGS-B", options={"maxiter": 2 * steps}
         )
-        return attrs.evolve(self, density=np.float32(spread * best.x.reshape(spread.shape)))
+        return attrs.evolve(self, density=single(spread * best.x.reshape(spread.shape)))
 
     def held_out(self, other: Fit) -> float:
         change = self.data.expansion.project(self.difference(self.density))

@@ -95,7 +95,7 @@ def _better_map(
     if density is None:
         fit = fit.improved(prior.first_spread(), 10)
     else:
-        fit = attrs.evolve(fit, density=density)  # type: ignore[misc]
+        fit = fit.at(density)
     for _ in range(3):
         fit = fit.improved(prior.spread(fit.density, _STRENGTH), 12)
     found = fit.autocorrelation()

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 from scipy import special
 
-from oe_framework.core.arrays import TAU, Array, distances
+from oe_framework.core.arrays import TAU, Array, distances, single
 from oe_framework.core.particles import Particles
 from oe_framework.covariance.accumulate import PassSettings, crop_for
 from oe_framework.covariance.base import Covariance
@@ -103,7 +103,7 @@ class Scorer:
         even, odd = corrected(cropping, cropping.quadrants(cropped.sums), batch)
         gains = self._ctf_gains(batch)
         even, odd = (
-            x.reshape(len(batch), -1) / np.float32(np.sqrt(gains))[:, None] for x in (even, odd)
+            x.reshape(len(batch), -1) / single(np.sqrt(gains))[:, None] for x in (even, odd)
         )
         scores = self._log_ratios(cropping, even, odd)
         prior = special.log_softmax(
@@ -151,8 +151,7 @@ class Scorer:
         phases = TAU * np.column_stack([kx, ky]) @ self.shifts[: len(self.shifts) // 2].T
         return [
             (
-                np.float32(wave(phases))[:, :, None]
-                * np.float32(patterns[:, None, parities == parity])
+                single(wave(phases))[:, :, None] * single(patterns[:, None, parities == parity])
             ).reshape(len(kx), -1)
             for parity in (0, 1)
             for wave in (np.cos, np.sin)

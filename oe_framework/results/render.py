@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from oe_framework.core.arrays import Array
+from oe_framework.core.arrays import Array, single
 from oe_framework.core.volume import Volume, sinc_matrix
 
 Colour = tuple[int, int, int]
@@ -17,13 +17,11 @@ _DEPTHS = 56
 
 def _zoomed(volume: Volume, view: str, radius_angstrom: float, depths: Array, size: int) -> Array:
     """Interpolate to (depths, size, size), with the nearest plane and the top row first."""
-    data, voxel = np.float32(volume.data).transpose(VIEWS[view]), volume.voxel_size_angstrom
+    data, voxel = single(volume.data).transpose(VIEWS[view]), volume.voxel_size_angstrom
     across = np.linspace(-radius_angstrom, radius_angstrom, size)
     # Seen from −y, x runs to the right and z up, so no view is a mirror image.
     for positions in (depths * (-1 if view == "y" else 1), across[::-1], across):
-        data = np.tensordot(
-            data, np.float32(sinc_matrix(len(data), voxel, positions, voxel)), (0, 1)
-        )
+        data = np.tensordot(data, single(sinc_matrix(len(data), voxel, positions, voxel)), (0, 1))
     return data
 
 
@@ -45,7 +43,7 @@ def surfaces(
         cover = np.where(np.isfinite(depth), np.where(depth <= nearest, 1.0, 0.55), 0.0)[..., None]
         image = image * (1 - cover) + cover * shade[..., None] * colour
         nearest = np.minimum(nearest, depth)
-    return np.uint8(image.clip(0, 255))
+    return image.clip(0, 255).astype(np.uint8)
 
 
 def _first_surface(field: Array, level: float) -> tuple[Array, Array]:
@@ -82,6 +80,5 @@ def section(
     depth = np.array([depth_angstrom * (-1 if view == "y" else 1)])
     values = _zoomed(volume, view, radius_angstrom, depth, size)[0] / (peak or 1)
     stops = np.array([(120, 10, 30), (235, 130, 100), (255, 255, 255), (95, 160, 205), (8, 40, 90)])
-    return np.uint8(
-        np.stack([np.interp(values, np.linspace(-1, 1, 5), c) for c in stops.T], axis=-1)
-    )
+    channels = [np.interp(values, np.linspace(-1, 1, 5), channel) for channel in stops.T]
+    return np.stack(channels, axis=-1).astype(np.uint8)

@@ -10,14 +10,14 @@ from attrs.validators import ge, gt, le
 from scipy import fft
 
 from oe_framework.core.angles import euler_matrices
-from oe_framework.core.arrays import TAU, Array, centred_axis, distances
+from oe_framework.core.arrays import TAU, Array, centred_axis, distances, single
 from oe_framework.core.ctf import Ctf
 from oe_framework.core.parallel import progress_bar, threaded_map
 from oe_framework.core.particles import Particles
 from oe_framework.core.volume import Volume
+from oe_framework.io.export import format_particles
 from oe_framework.io.files import PathLike, check_writable, staging
 from oe_framework.io.mrc import write_mrc
-from oe_framework.io.export import format_particles
 
 _PIXELS_AT_ONCE = 1 << 21
 
@@ -37,8 +37,8 @@ def project(
     )
     ky, kx = np.meshgrid(fft.fftfreq(wide, pixel), fft.rfftfreq(wide, pixel), indexing="ij")
     disc = np.hypot(kx, ky) < 0.5 / pixel
-    k = np.float32([kx[disc], ky[disc]])
-    points = np.float32(TAU * pixel * euler_matrices(angles_degrees)[:, :2].mT) @ k
+    k = single([kx[disc], ky[disc]])
+    points = single(TAU * pixel * euler_matrices(angles_degrees)[:, :2].mT) @ k
     values = finufft.nufft3d2(
         *(points[:, axis].ravel() for axis in (2, 1, 0)),
         volume.data.astype(np.complex64),
@@ -49,7 +49,7 @@ def project(
     if ctf is not None:
         values *= ctf.evaluate(*k)
     if origins_angstrom is not None:
-        values *= np.exp(1j * TAU * np.float32(origins_angstrom) @ k)
+        values *= np.exp(1j * TAU * single(origins_angstrom) @ k)
     transforms = np.zeros((len(values), *disc.shape), np.complex64)
     transforms[:, disc] = values
     middle = centred_axis(box)
@@ -190,5 +190,5 @@ class Simulation:
             return noise
         box, pixel = shape[-1], self.volume.voxel_size_angstrom
         k = distances(fft.fftfreq(box, pixel), fft.rfftfreq(box, pixel))
-        colour = np.float32(np.sqrt(0.75 + 1.5 * np.exp(-k * 20)))
+        colour = single(np.sqrt(0.75 + 1.5 * np.exp(-k * 20)))
         return fft.irfft2(fft.rfft2(noise) * colour, shape[1:])
