@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+from oe_framework import Microscope, Reconstructor, phantom, read_homolog, read_particles
+from oe_framework.cli import main
+from oe_framework.core.parallel import running
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_blas_thread():
+    with running():
+        yield
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def pair():
+    """A C4 molecule, and a homolog that lacks a domain."""
+    return phantom("C4", box=28, voxel_size_angstrom=5.5, seed=1)
+
+
+@pytest.fixture(scope="session")
+def data(pair, tmp_path_factory):
+    """A folder with particles.star, its stacks, truth.mrc and homolog.mrc."""
+    folder = tmp_path_factory.mktemp("data")
+    simulation = Microscope(snr=0.4, astigmatism_angstrom=500).simulate(pair[0], 3000)
+    simulation.save(folder, homolog=pair[1], with_angles=True)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def particles(data):
+    return read_particles(data / "particles.star")
+
+
+@pytest.fixture(scope="session")
+def homolog(data):
+    return read_homolog(data / "homolog.mrc")
+
+
+@pytest.fixture(scope="session")
+def result(particles, homolog):
+    estimators = "local-fit", "least-squares", "twicing", "anisotropic-twicing", "regularised"
+    return Reconstructor(symmetry="C4", estimator=estimators, resolution_angstrom=14).run(particles, homolog)
+
+
+@pytest.fixture
+def oe(capsys):
+    """Run a command, and return (status, stdout, stderr)."""
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return run
