@@ -100,6 +100,7 @@ class Pipeline:
                 fitted,
                 homolog,
                 self._record(data, volume, mask),
+                journal,
                 constrained=isinstance(estimators[0], WholeMapEstimator),
                 recentred=None if recentred is None else recentred.best,
             )
@@ -190,8 +191,8 @@ class Pipeline:
         if homolog.radius_angstrom > 1.25 * band.box_radius_angstrom:
             raise InputError(
                 f"{homolog.name}: it is {2 * homolog.radius_angstrom:.0f} Å across, and the "
-                f"particles' box only {2 * band.box_radius_angstrom:.0f} Å. Check both pixel sizes, "
-                "and that it is one molecule"
+                f"particles' box only {2 * band.box_radius_angstrom:.0f} Å. Check both pixel "
+                "sizes, and that it is one molecule"
             )
         radius = min(
             (self.parts.diameter_angstrom or 2.3 * homolog.radius_angstrom) / 2,
@@ -245,7 +246,8 @@ class Pipeline:
         resolution = moments.band.resolution_angstrom
         self.journal.note(
             "Resolution",
-            f"{resolution:.3g} Å (band limit {moments.pixel_size_angstrom / resolution:.3f} per pixel)",
+            f"{resolution:.3g} Å (band limit {moments.pixel_size_angstrom / resolution:.3f} per "
+            "pixel)",
             resolution_angstrom=resolution,
             images_used=moments.count,
             outliers=moments.rejected,

@@ -7,7 +7,11 @@ from oe_framework.cli import main
 from oe_framework.core.parallel import running
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 
@@ -51,7 +55,9 @@ def homolog(data):
 @pytest.fixture(scope="session")
 def result(particles, homolog):
     estimators = "local-fit", "least-squares", "twicing", "anisotropic-twicing", "regularised"
-    return Reconstructor(symmetry="C4", estimator=estimators, resolution_angstrom=14).run(particles, homolog)
+    return Reconstructor(symmetry="C4", estimator=estimators, resolution_angstrom=14).run(
+        particles, homolog
+    )
 
 
 @pytest.fixture

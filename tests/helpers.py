@@ -36,6 +36,11 @@ def star_text(**blocks):
     """Each block is a dict of columns, without the rln prefix."""
     lines = []
     for name, columns in blocks.items():
-        lines += [f"data_{name}", "", "loop_", *(f"_rln{label} #{i + 1}" for i, label in enumerate(columns))]
+        lines += [
+            f"data_{name}",
+            "",
+            "loop_",
+            *(f"_rln{label} #{i + 1}" for i, label in enumerate(columns)),
+        ]
         lines += [" ".join(map(str, row)) for row in zip(*columns.values(), strict=True)] + [""]
     return "\n".join(lines)

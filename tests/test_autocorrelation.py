@@ -5,7 +5,17 @@ from helpers import blobs, gap, hartley_of_blobs
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from oe_framework import Band, Fitted, Kam, Microscope, Reconstructor, ShrinkageCovariance, Spectrum, SphericalBessel, Symmetry
+from oe_framework import (
+    Band,
+    Fitted,
+    Kam,
+    Microscope,
+    Reconstructor,
+    ShrinkageCovariance,
+    Spectrum,
+    SphericalBessel,
+    Symmetry,
+)
 from oe_framework.autocorrelation.legendre import autocorrelation_matrices, factorise
 from oe_framework.autocorrelation.views import view_model
 from oe_framework.core.harmonics import Harmonics, SphereGrid
@@ -48,8 +58,15 @@ def test_the_view_model_is_the_mean_over_slices(name, rng):
 def test_the_legendre_integral_inverts_kams_relation(rng):
     expansion = SphericalBessel().expansion(BAND, 40.0)
     spectrum = Spectrum.from_volume(blobs(rng.uniform(-12, 12, (5, 3))), BAND, expansion.harmonics)
-    blocks = view_model(expansion.harmonics, 0).pairing(spectrum.values, np.zeros(0)).apply(spectrum.values) / 2
-    for found, a in list(zip(autocorrelation_matrices(blocks, expansion), expansion.project(spectrum), strict=True))[:7]:
+    blocks = (
+        view_model(expansion.harmonics, 0)
+        .pairing(spectrum.values, np.zeros(0))
+        .apply(spectrum.values)
+        / 2
+    )
+    for found, a in list(
+        zip(autocorrelation_matrices(blocks, expansion), expansion.project(spectrum), strict=True)
+    )[:7]:
         assert gap(found, a @ a.T) < 1e-3
 
 
@@ -69,19 +86,27 @@ def test_the_derivatives_are_those_of_the_model(rng):
     packed = model.pack(problem.homolog.values)
     here, change = model.linearise(packed, imaging), model.pack(problem.truth.values) - packed
     ahead, behind = (model.linearise(packed + sign * change, imaging).residual for sign in (1, -1))
-    assert gap(here.apply(change), (behind - ahead) / 2) < 1e-4  # Exact, since the model is quadratic.
+    assert (
+        gap(here.apply(change), (behind - ahead) / 2) < 1e-4
+    )  # Exact, since the model is quadratic.
     other = np.float32(rng.standard_normal(model.freedom))
-    assert np.vdot(here.adjoint(other), change) == pytest.approx(other @ here.apply(change), rel=1e-3)
+    assert np.vdot(here.adjoint(other), change) == pytest.approx(
+        other @ here.apply(change), rel=1e-3
+    )
     columns = here.imaging_columns([])
     for index in (3, 8, 14, 25, len(columns) - 1):
         step = 0.02 * np.eye(len(imaging.vector()))[index]
-        ahead, behind = (model.linearise(packed, imaging.stepped(sign * step)).residual for sign in (1, -1))
+        ahead, behind = (
+            model.linearise(packed, imaging.stepped(sign * step)).residual for sign in (1, -1)
+        )
         assert gap((behind - ahead) / 0.04, columns[index]) < 0.02
 
 
 @pytest.fixture(scope="module")
 def rough(pair):
-    microscope = Microscope(snr=0.5, centring_error_angstrom=4, preferred_views=0.6, coloured_noise=True)
+    microscope = Microscope(
+        snr=0.5, centring_error_angstrom=4, preferred_views=0.6, coloured_noise=True
+    )
     simulation = microscope.simulate(pair[0], 6000, seed=3)
     moments = Reconstructor(resolution_angstrom=14).moments(simulation.particles())
     expansion = SphericalBessel().expansion(moments.band, 66.0, "C4")
@@ -101,7 +126,9 @@ def test_fitted_recovers_the_conditions_without_poses(rough):
     height = np.cos(np.radians(simulation.angles_degrees[:, 1]))
     grid = SphereGrid.build(Harmonics(Symmetry("C1"), 0), 16)
     density = found.likelihood.views.density(found.imaging.views, grid.directions().reshape(-1, 3))
-    fourth = np.tile(grid.ring_weights * grid.cosines**4, len(grid.azimuths)) @ density / (4 * np.pi)
+    fourth = (
+        np.tile(grid.ring_weights * grid.cosines**4, len(grid.azimuths)) @ density / (4 * np.pi)
+    )
     assert fourth == pytest.approx(np.mean(height**4), abs=0.015)
     fit = measure_homolog(found)
     assert 0.85 < fit.noise < 1.25
@@ -113,6 +140,8 @@ def test_fitted_corrects_the_matrices_that_kam_gets_wrong(rough):
 
     def error(model):
         found = model.fit(covariance, truth, expansion)
-        return np.mean([gap(found.matrices[l], found.homolog[l] @ found.homolog[l].T) for l in range(4, 9)])
+        return np.mean(
+            [gap(found.matrices[l], found.homolog[l] @ found.homolog[l].T) for l in range(4, 9)]
+        )
 
     assert error(Fitted()) < 0.5 * error(Kam())

@@ -5,7 +5,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, special
 
-from oe_framework import Band, Coefficients, InputError, Prolate, Spectrum, SphericalBessel, Symmetry
+from oe_framework import (
+    Band,
+    Coefficients,
+    InputError,
+    Prolate,
+    Spectrum,
+    SphericalBessel,
+    Symmetry,
+)
 from oe_framework.basis.polar_grid import PolarGrid
 from oe_framework.core.arrays import fibonacci_hemisphere, spherical_bessel_zeros
 from oe_framework.core.harmonics import Harmonics, SphereGrid
@@ -50,7 +58,11 @@ def test_harmonics_are_invariant_and_orthonormal(symmetry, rng):
 @few
 @given(symmetries(), generators())
 def test_the_spectrum_is_the_transform_of_the_symmetrised_map(symmetry, rng):
-    centres, harmonics, points = rng.uniform(-14, 14, (3, 3)), Harmonics(symmetry, 26), fibonacci_hemisphere(15)
+    centres, harmonics, points = (
+        rng.uniform(-14, 14, (3, 3)),
+        Harmonics(symmetry, 26),
+        fibonacci_hemisphere(15),
+    )
     spectrum = Spectrum.from_volume(blobs(centres), BAND, harmonics)
     copies = (centres @ symmetry.rotations.mT).reshape(-1, 3)
     expected = hartley_of_blobs(copies, points[:, None] * BAND.nodes[:, None]) / symmetry.order
@@ -60,8 +72,14 @@ def test_the_spectrum_is_the_transform_of_the_symmetrised_map(symmetry, rng):
 @few
 @given(generators())
 def test_moving_a_spectrum_moves_the_map(rng):
-    centres, shift, harmonics = rng.uniform(-10, 10, (3, 3)), rng.uniform(-5, 5, 3), Harmonics(Symmetry("C1"), 24)
-    here, there = (Spectrum.from_volume(blobs(c), BAND, harmonics) for c in (centres, centres + shift))
+    centres, shift, harmonics = (
+        rng.uniform(-10, 10, (3, 3)),
+        rng.uniform(-5, 5, 3),
+        Harmonics(Symmetry("C1"), 24),
+    )
+    here, there = (
+        Spectrum.from_volume(blobs(c), BAND, harmonics) for c in (centres, centres + shift)
+    )
     assert gap(here.translated(shift).values, there.values) < 1e-3
     slope = (here.translated(1e-3 * shift).values - here.translated(-1e-3 * shift).values) / 2e-3
     assert gap(np.tensordot(shift, here.slopes(), 1), slope) < 1e-5
@@ -70,7 +88,9 @@ def test_moving_a_spectrum_moves_the_map(rng):
 @given(st.integers(0, 60), st.floats(10, 120))
 def test_bessel_zeros_are_all_found(degree, limit):
     roots = spherical_bessel_zeros(degree, limit)
-    signs = np.sign(special.spherical_jn(degree, np.linspace(min(degree + 0.1, limit), limit, 2000)))
+    signs = np.sign(
+        special.spherical_jn(degree, np.linspace(min(degree + 0.1, limit), limit, 2000))
+    )
     assert len(roots) == np.count_nonzero(np.diff(signs))
     np.testing.assert_allclose(special.spherical_jn(degree, roots), 0, atol=1e-10)
 

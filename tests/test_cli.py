@@ -15,7 +15,18 @@ from oe_framework.results import result as result_module
 @pytest.fixture
 def call(data, tmp_path):
     files = data / "particles.star", data / "homolog.mrc"
-    return "reconstruct", *files, "--symmetry", "c4", "--resolution", 20, "--estimator", "twicing", "-o", tmp_path / "out"
+    return (
+        "reconstruct",
+        *files,
+        "--symmetry",
+        "c4",
+        "--resolution",
+        20,
+        "--estimator",
+        "twicing",
+        "-o",
+        tmp_path / "out",
+    )
 
 
 def contents(folder):
@@ -25,14 +36,29 @@ def contents(folder):
 def test_reconstruct_prints_what_it_found_and_writes_valid_files(oe, call, tmp_path):
     status, out, _ = oe(*call, "--estimator", "truncated-twicing:t=5")
     assert status == 0
-    for words in ("Resolution   20 Å", "support radius", "bright particles", "Verdict: ", "relion_refine --i"):
+    for words in (
+        "Resolution   20 Å",
+        "support radius",
+        "bright particles",
+        "Verdict: ",
+        "relion_refine --i",
+    ):
         assert words in out
     record = json.loads((tmp_path / "out/run.json").read_text())
     assert record["format_version"] == 1 and record["files"] == sorted(contents(tmp_path / "out"))
-    assert {"map_twicing.mrc", "map_truncated-twicing_t=5.mrc", "confidence.mrc", "half_2.mrc"} < set(record["files"])
+    assert {
+        "map_twicing.mrc",
+        "map_truncated-twicing_t=5.mrc",
+        "confidence.mrc",
+        "half_2.mrc",
+    } < set(record["files"])
     assert all(mrcfile.validate(path) for path in (tmp_path / "out").glob("*.mrc"))
     with mrcfile.open(tmp_path / "out/map.mrc") as mrc:
-        assert mrc.data.shape == (28,) * 3 and mrc.voxel_size.x == 5.5 and mrc.header.origin.item() == (0, 0, 0)
+        assert (
+            mrc.data.shape == (28,) * 3
+            and mrc.voxel_size.x == 5.5
+            and mrc.header.origin.item() == (0, 0, 0)
+        )
 
 
 def test_a_result_is_replaced_only_on_request_and_only_whole(oe, call, tmp_path, monkeypatch):
@@ -80,7 +106,9 @@ def test_a_mistake_gets_one_message_and_status_2(oe, call, tmp_path, extra, mess
 
 
 def test_an_input_is_never_overwritten(oe, data):
-    status, _, error = oe("reconstruct", data / "particles.star", data / "homolog.mrc", "-o", data, "--overwrite")
+    status, _, error = oe(
+        "reconstruct", data / "particles.star", data / "homolog.mrc", "-o", data, "--overwrite"
+    )
     assert status == 2 and "would replace this input" in error
 
 
@@ -98,18 +126,53 @@ def test_the_demo(oe, tmp_path):
 
 
 def test_simulate_list_rank_and_fsc(oe, data, tmp_path):
-    assert oe("simulate", data / "truth.mrc", "--symmetry", "C4", "-n", 30, "--box", 21, "-o", tmp_path)[0] == 0
+    assert (
+        oe(
+            "simulate",
+            data / "truth.mrc",
+            "--symmetry",
+            "C4",
+            "-n",
+            30,
+            "--box",
+            21,
+            "-o",
+            tmp_path,
+        )[0]
+        == 0
+    )
     assert read_particles(tmp_path / "particles.star").images().shape == (30, 21, 21)
     assert "settings: t=1, pad=False" in oe("list")[1]
-    out = oe("rank", data / "particles.star", data / "homolog.mrc", data / "truth.mrc", "--symmetry", "C4")[1]
+    out = oe(
+        "rank",
+        data / "particles.star",
+        data / "homolog.mrc",
+        data / "truth.mrc",
+        "--symmetry",
+        "C4",
+    )[1]
     assert out.splitlines()[-2].endswith("truth.mrc")
-    assert "Resolution at FSC 0.5: 11.00 Å" in oe("fsc", *[data / "truth.mrc"] * 2, "--plot", tmp_path / "fsc.png")[1]
+    assert (
+        "Resolution at FSC 0.5: 11.00 Å"
+        in oe("fsc", *[data / "truth.mrc"] * 2, "--plot", tmp_path / "fsc.png")[1]
+    )
     assert (tmp_path / "fsc.png").read_bytes().startswith(b"\x89PNG")
     assert "Resample" in oe("fsc", data / "truth.mrc", tmp_path / "truth.mrc")[2]
 
 
 def test_a_relion_external_job(oe, data, tmp_path):
-    job = "--o", f"{tmp_path}/", "--in_parts", data / "particles.star", "--j", 1, "--symmetry", "C4", "--resolution", 20
+    job = (
+        "--o",
+        f"{tmp_path}/",
+        "--in_parts",
+        data / "particles.star",
+        "--j",
+        1,
+        "--symmetry",
+        "C4",
+        "--resolution",
+        20,
+    )
     assert oe(*job)[0] == 2 and (tmp_path / "RELION_JOB_EXIT_FAILURE").exists()
     assert oe(*job, "--in_3dref", data / "homolog.mrc")[0] == 0
     assert [path.name for path in tmp_path.glob("RELION_JOB_*")] == ["RELION_JOB_EXIT_SUCCESS"]
@@ -148,12 +211,21 @@ def test_the_report_in_a_browser(report, tmp_path):
     if not browser:
         pytest.skip("Chromium is not installed")
     probe = (
-        "<script>onload = () => document.title = 'drawn ' + [...document.images].filter(i => i.naturalWidth > 99).length"
-        " + ' first ' + document.elementFromPoint(innerWidth / 2, 60).closest('section').id</script>"
+        "<script>onload = () => document.title = 'drawn ' + [...document.images].filter(i => "
+        "i.naturalWidth > 99).length + ' first ' + document.elementFromPoint(innerWidth / 2, "
+        "60).closest('section').id</script>"
     )
     page = tmp_path / "page.html"
     page.write_text(report.read_text(encoding="utf-8") + probe, encoding="utf-8")
-    flags = "headless no-sandbox disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync dump-dom"
-    command = [browser, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
+    flags = (
+        "headless no-sandbox disable-gpu disable-quic no-first-run disable-background-networking "
+        "disable-component-update disable-sync dump-dom"
+    )
+    command = [
+        browser,
+        *(f"--{flag}" for flag in flags.split()),
+        f"--user-data-dir={tmp_path / 'profile'}",
+        page.as_uri(),
+    ]
     shown = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
     assert "<title>drawn 13 first verdict</title>" in shown

@@ -5,12 +5,26 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from oe_framework import AnisotropicTwicing, LeastSquares, LocalFit, Regularised, TruncatedTwicing, Twicing
+from oe_framework import (
+    AnisotropicTwicing,
+    LeastSquares,
+    LocalFit,
+    Regularised,
+    TruncatedTwicing,
+    Twicing,
+)
 from oe_framework.estimators.local_fit import tightest_within_one_error
 from oe_framework.testing.strategies import generators, matrix_problems, orthogonal
 
 CLOSED_FORMS = st.sampled_from(
-    [LeastSquares(), Twicing(), AnisotropicTwicing(), AnisotropicTwicing(pad=True), TruncatedTwicing(t=3), Regularised(weight=2.0)]
+    [
+        LeastSquares(),
+        Twicing(),
+        AnisotropicTwicing(),
+        AnisotropicTwicing(pad=True),
+        TruncatedTwicing(t=3),
+        Regularised(weight=2.0),
+    ]
 )
 
 
@@ -19,7 +33,9 @@ def gram(matrix):
 
 
 def turn_like(problem, axis):
-    return orthogonal(problem.rng, problem.truth.shape[axis], complex_valued=np.iscomplexobj(problem.truth))
+    return orthogonal(
+        problem.rng, problem.truth.shape[axis], complex_valued=np.iscomplexobj(problem.truth)
+    )
 
 
 @given(matrix_problems(complex_valued=None, perturbation=0.5))
@@ -34,7 +50,10 @@ def test_least_squares_is_the_closest_such_matrix(p):
     for size in (1e-3, 0.1, 10.0):  # Rivals near it and far from it.
         for _ in range(10):
             left, _, right = np.linalg.svd(identity + size * turn_like(p, 1))
-            assert np.linalg.norm(found - p.homolog) <= np.linalg.norm(found @ left @ right - p.homolog) + 1e-10
+            assert (
+                np.linalg.norm(found - p.homolog)
+                <= np.linalg.norm(found @ left @ right - p.homolog) + 1e-10
+            )
 
 
 @given(CLOSED_FORMS, matrix_problems(complex_valued=None))
@@ -47,14 +66,27 @@ def test_estimates_are_equivariant_and_ignore_the_choice_of_factor(estimator, p)
 @given(generators())
 def test_anisotropic_twicing_of_a_complex_number_is_twicing(rng):
     a, b = rng.standard_normal((2, 1, 1)) + 1j * rng.standard_normal((2, 1, 1))
-    assert gap(AnisotropicTwicing().estimate(np.abs(a), b), (2 * abs(a) - abs(b)) * b / abs(b)) < 1e-10
+    assert (
+        gap(AnisotropicTwicing().estimate(np.abs(a), b), (2 * abs(a) - abs(b)) * b / abs(b)) < 1e-10
+    )
 
 
 @given(matrix_problems(complex_valued=None), st.booleans())
 def test_the_family_runs_from_least_squares_to_anisotropic_twicing(p, pad):
     arguments = p.factor, p.homolog
-    assert gap(TruncatedTwicing(t=0, pad=pad).estimate(*arguments), LeastSquares().estimate(*arguments)) < 1e-10
-    assert gap(TruncatedTwicing(t=5000, pad=pad).estimate(*arguments), AnisotropicTwicing(pad=pad).estimate(*arguments)) < 1e-9
+    assert (
+        gap(
+            TruncatedTwicing(t=0, pad=pad).estimate(*arguments), LeastSquares().estimate(*arguments)
+        )
+        < 1e-10
+    )
+    assert (
+        gap(
+            TruncatedTwicing(t=5000, pad=pad).estimate(*arguments),
+            AnisotropicTwicing(pad=pad).estimate(*arguments),
+        )
+        < 1e-9
+    )
 
 
 @given(matrix_problems("square"))
@@ -70,12 +102,16 @@ def bias(estimator, shape, complex_valued=False, runs=3000):
     rng, rank = np.random.default_rng(1), min(shape)
     factor = np.eye(*shape) * np.pad(np.geomspace(4, 1, rank), (0, shape[1] - rank))
     error = 1e-4 * rng.standard_normal(shape)
-    truths = (factor @ orthogonal(rng, shape[1], complex_valued=complex_valued) for _ in range(runs))
+    truths = (
+        factor @ orthogonal(rng, shape[1], complex_valued=complex_valued) for _ in range(runs)
+    )
     mean = np.mean([estimator.estimate(factor, truth - error) - truth for truth in truths], axis=0)
     return np.linalg.norm(mean) / np.linalg.norm(error)
 
 
-@pytest.mark.parametrize(("shape", "complex_valued"), [((5, 5), False), ((4, 4), True), ((7, 4), False)])
+@pytest.mark.parametrize(
+    ("shape", "complex_valued"), [((5, 5), False), ((4, 4), True), ((7, 4), False)]
+)
 def test_only_anisotropic_twicing_is_unbiased(shape, complex_valued):
     assert bias(AnisotropicTwicing(), shape, complex_valued) < 0.05
     assert bias(LeastSquares(), shape, complex_valued, 400) > 0.25
@@ -90,7 +126,13 @@ def test_only_padding_is_unbiased_for_wide_matrices():
 @given(matrix_problems(complex_valued=None))
 def test_regularised_runs_from_the_homolog_to_least_squares(p):
     assert gap(Regularised(weight=1e-9).estimate(p.factor, p.homolog), p.homolog) < 1e-6
-    assert gap(Regularised(weight=1e7).estimate(p.factor, p.homolog), LeastSquares().estimate(p.factor, p.homolog)) < 1e-5
+    assert (
+        gap(
+            Regularised(weight=1e7).estimate(p.factor, p.homolog),
+            LeastSquares().estimate(p.factor, p.homolog),
+        )
+        < 1e-5
+    )
 
 
 @given(matrix_problems(perturbation=0.3), st.floats(0.01, 10))

@@ -10,7 +10,12 @@ import oe_framework as oe
 from oe_framework.core.registry import KINDS, package_of
 from oe_framework.testing import check
 
-BUILT_IN = [cls() for kind in KINDS for cls in oe.registered(kind).values() if package_of(cls) == "oe_framework"]
+BUILT_IN = [
+    cls()
+    for kind in KINDS
+    for cls in oe.registered(kind).values()
+    if package_of(cls) == "oe_framework"
+]
 
 
 @pytest.mark.parametrize("part", BUILT_IN, ids=lambda part: type(part).__name__)
@@ -23,7 +28,9 @@ class PrintedNorm(oe.Basis):
     """The norm as the paper prints it."""
 
     def radial_functions(self, degree, band, radius_angstrom):
-        return oe.SphericalBessel().radial_functions(degree, band, radius_angstrom) * np.sqrt(band.limit / (2 * np.pi))
+        return oe.SphericalBessel().radial_functions(degree, band, radius_angstrom) * np.sqrt(
+            band.limit / (2 * np.pi)
+        )
 
 
 @attrs.frozen
@@ -31,7 +38,9 @@ class EvenDegreesOnly(oe.Basis):
     """It ends at degree 1."""
 
     def radial_functions(self, degree, band, radius_angstrom):
-        return oe.SphericalBessel().radial_functions(degree, band, radius_angstrom)[: 0 if degree % 2 else None]
+        return oe.SphericalBessel().radial_functions(degree, band, radius_angstrom)[
+            : 0 if degree % 2 else None
+        ]
 
 
 @attrs.frozen
@@ -48,7 +57,9 @@ class Unscaled(oe.AutocorrelationModel):
 
     def fit(self, covariance, homolog, expansion):
         kam = oe.Kam().fit(covariance, homolog, expansion)
-        return oe.MeasuredAutocorrelation(expansion, homolog, (kam.half(0).matrices, kam.half(1).matrices))
+        return oe.MeasuredAutocorrelation(
+            expansion, homolog, (kam.half(0).matrices, kam.half(1).matrices)
+        )
 
 
 @attrs.frozen
@@ -112,7 +123,8 @@ def test_plugins_are_found_and_bad_ones_stop_nothing(tmp_path):
     info.mkdir()
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: their-package\nVersion: 1\n")
     (info / "entry_points.txt").write_text(
-        "[oe_framework.estimator]\ngood = theirs:Good\ntwicing = theirs:Good\nbroken = absent:Thing\n"
+        "[oe_framework.estimator]\ngood = theirs:Good\ntwicing = theirs:Good\nbroken = "
+        "absent:Thing\n"
         "[oe_framework.basis]\nmisfiled = theirs:Good\n"
     )
     done = subprocess.run(
@@ -122,7 +134,9 @@ def test_plugins_are_found_and_bad_ones_stop_nothing(tmp_path):
         text=True,
         check=True,
     )
-    assert "A good one." in done.stdout and "[their-package]" in done.stdout and "2Fo" in done.stdout
+    assert (
+        "A good one." in done.stdout and "[their-package]" in done.stdout and "2Fo" in done.stdout
+    )
     for words in ("'broken' of their-package", "'twicing' is taken", "'misfiled' of their-package"):
         assert words in done.stderr
 
@@ -142,7 +156,13 @@ def test_a_configuration_saves_and_loads(tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("simmetry = 'C2'", "not a setting"), ("format_version = 9", "Upgrade"), ("= 3", "neither"), ("recentre = 'no'", "must be one of"), ("estimator = 3", "must be a name")],
+    [
+        ("simmetry = 'C2'", "not a setting"),
+        ("format_version = 9", "Upgrade"),
+        ("= 3", "neither"),
+        ("recentre = 'no'", "must be one of"),
+        ("estimator = 3", "must be a name"),
+    ],
 )
 def test_a_bad_configuration_is_explained(tmp_path, text, message):
     (tmp_path / "c.toml").write_text(text)

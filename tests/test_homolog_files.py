@@ -19,8 +19,19 @@ DATA = np.random.default_rng(0).standard_normal((6, 8, 10)).astype(np.float32)
 @pytest.mark.parametrize("axes", itertools.permutations((1, 2, 3)))
 def test_any_axis_order(tmp_path, axes):
     stored = np.ascontiguousarray(DATA.transpose([3 - axis for axis in axes[::-1]]))
-    starts = dict(zip(("nxstart", "nystart", "nzstart"), ([-1, -2, -3][axis - 1] for axis in axes), strict=True))
-    header = dict(zip(("mapc", "mapr", "maps"), axes, strict=True)) | {"mx": 10, "my": 8, "mz": 6, "cella": (20, 16, 12)}
+    starts = dict(
+        zip(
+            ("nxstart", "nystart", "nzstart"),
+            ([-1, -2, -3][axis - 1] for axis in axes),
+            strict=True,
+        )
+    )
+    header = dict(zip(("mapc", "mapr", "maps"), axes, strict=True)) | {
+        "mx": 10,
+        "my": 8,
+        "mz": 6,
+        "cella": (20, 16, 12),
+    }
     volume = read_homolog(write_raw_mrc(tmp_path / "m.map", stored, **header, **starts))
     np.testing.assert_array_equal(volume.data, DATA)
     assert volume.voxel_size_angstrom == 2
@@ -29,21 +40,28 @@ def test_any_axis_order(tmp_path, axes):
 
 def test_anisotropic_voxels_become_cubic(tmp_path):
     fine = blobs([(6, -3, 9)], 64, 1.5, 5.0).data
-    volume = read_homolog(write_raw_mrc(tmp_path / "m.mrc", np.float32(fine[::2, :, ::2]), (3.0, 1.5, 3.0)))
+    volume = read_homolog(
+        write_raw_mrc(tmp_path / "m.mrc", np.float32(fine[::2, :, ::2]), (3.0, 1.5, 3.0))
+    )
     assert volume.voxel_size_angstrom == 3
     assert gap(volume.data, fine[::2, ::2, ::2]) < 1e-3
 
 
 @given(generators(), st.tuples(*[st.integers(4, 9)] * 3), st.floats(0.5, 9), st.booleans())
 def test_maps_survive_a_round_trip(tmp_path, rng, shape, voxel, packed):
-    path, volume = tmp_path / "m.mrc", Volume(rng.standard_normal(shape), voxel, middle_angstrom=rng.uniform(-99, 99, 3))
+    path, volume = (
+        tmp_path / "m.mrc",
+        Volume(rng.standard_normal(shape), voxel, middle_angstrom=rng.uniform(-99, 99, 3)),
+    )
     write_map(path, volume, overwrite=True)
     assert mrcfile.validate(path)
     if packed:
         path.write_bytes(gzip.compress(path.read_bytes()))
     found = read_homolog(path)
     np.testing.assert_allclose(found.data, volume.data, atol=1e-6)
-    np.testing.assert_allclose([found.voxel_size_angstrom, *found.middle()], [voxel, *volume.middle()], atol=1e-4)
+    np.testing.assert_allclose(
+        [found.voxel_size_angstrom, *found.middle()], [voxel, *volume.middle()], atol=1e-4
+    )
 
 
 @pytest.mark.parametrize(
@@ -64,7 +82,8 @@ def test_bad_headers_are_refused(tmp_path, header, message):
 
 
 def atom(serial, chain, residue, x, y, z, b=90.0):
-    return f"ATOM  {serial:5}  CA  ALA {chain}{residue:4}    {x:8.3f}{y:8.3f}{z:8.3f}  1.00{b:6.2f}           C\n"
+    place = f"{x:8.3f}{y:8.3f}{z:8.3f}"
+    return f"ATOM  {serial:5}  CA  ALA {chain}{residue:4}    {place}  1.00{b:6.2f}           C\n"
 
 
 ATOMS = atom(1, "A", 1, 110, 0, 5) + atom(2, "A", 2, 120, 0, 5, 30) + atom(3, "B", 1, 110, 10, 5)
@@ -83,7 +102,9 @@ REMARK 350   BIOMT3   2  0.000000  0.000000  1.000000        0.00000
 def atoms_seen(volume):
     labels, count = ndimage.label(volume.data > 0.2 * volume.data.max())
     centres = np.array(ndimage.center_of_mass(volume.data, labels, range(1, count + 1)))
-    places = (centres - len(volume.data) // 2)[:, ::-1] * volume.voxel_size_angstrom + volume.middle()
+    places = (centres - len(volume.data) // 2)[
+        :, ::-1
+    ] * volume.voxel_size_angstrom + volume.middle()
     return {(round(x), round(y)) for x, y, _ in places}
 
 
@@ -111,7 +132,11 @@ def test_models_become_their_assemblys_density(tmp_path, form, options, expected
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"omit": ["Z"]}, "matches nothing. Its chains are A, B"), ({"assembly": "7"}, "one of: 1, none"), ({"omit": ["*"]}, "no atoms are left")],
+    [
+        ({"omit": ["Z"]}, "matches nothing. Its chains are A, B"),
+        ({"assembly": "7"}, "one of: 1, none"),
+        ({"omit": ["*"]}, "no atoms are left"),
+    ],
 )
 def test_choices_that_do_not_exist_are_refused(tmp_path, options, message):
     (tmp_path / "m.pdb").write_text(ASSEMBLY + ATOMS)

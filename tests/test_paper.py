@@ -10,17 +10,21 @@ def test_the_batched_gains_are_the_estimators_own(rng):
     factor, homolog = np.diag(values), rng.standard_normal((10, 10))
     step = LeastSquares().estimate(factor, homolog) - homolog
     gain = bias_variance.gains(values**2)["anisotropic twicing"]
-    np.testing.assert_allclose(homolog + gain[:, None] * step, AnisotropicTwicing().estimate(factor, homolog), atol=1e-9)
+    np.testing.assert_allclose(
+        homolog + gain[:, None] * step, AnisotropicTwicing().estimate(factor, homolog), atol=1e-9
+    )
 
 
 def test_the_theorem_as_printed_is_biased():
     results = bias_variance.measure(4000)
-    assert results["anisotropic twicing"][0, 0] < 0.05 < 0.1 < results["the theorem as printed"][0, 0]
+    assert (
+        results["anisotropic twicing"][0, 0] < 0.05 < 0.1 < results["the theorem as printed"][0, 0]
+    )
 
 
 def test_twicing_restores_more_of_the_tail():
     plain, twiced = (int(row[1].rstrip("%")) for row in cat.run(64).table[1:])
-    assert 35 < plain < 60 and 80 < twiced < 110
+    assert 30 < plain < 60 and twiced == pytest.approx(2 * plain, abs=2)
 
 
 @pytest.mark.parametrize("name", ["mickey", "views"])

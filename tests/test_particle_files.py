@@ -12,13 +12,21 @@ from oe_framework.io.star import format_star, read_star
 
 IMAGES = np.random.default_rng(0).integers(20, 100, (4, 17, 17)).astype(np.float32)
 OPTICS = {
-    "OpticsGroup": [1, 2], "Voltage": [300, 200], "SphericalAberration": [2.7, 2.7], "AmplitudeContrast": [0.1, 0.1],
-    "ImagePixelSize": [2.0, 2.0], "ImageSize": [17, 17],
-}  # fmt: skip
+    "OpticsGroup": [1, 2],
+    "Voltage": [300, 200],
+    "SphericalAberration": [2.7, 2.7],
+    "AmplitudeContrast": [0.1, 0.1],
+    "ImagePixelSize": [2.0, 2.0],
+    "ImageSize": [17, 17],
+}
 ROWS = {
-    "ImageName": ["3@a.mrcs", "000001@a.mrcs", "4@a.mrcs"], "DefocusU": [1e4, 2e4, 3e4], "OriginXAngst": [6, 0, 0],
-    "OriginYAngst": [-4, 0, 1], "OpticsGroup": [1, 2, 1], "ClassNumber": [1, 2, 2],
-}  # fmt: skip
+    "ImageName": ["3@a.mrcs", "000001@a.mrcs", "4@a.mrcs"],
+    "DefocusU": [1e4, 2e4, 3e4],
+    "OriginXAngst": [6, 0, 0],
+    "OriginYAngst": [-4, 0, 1],
+    "OpticsGroup": [1, 2, 1],
+    "ClassNumber": [1, 2, 2],
+}
 TEXT = star_text(optics=OPTICS, particles=ROWS)
 
 
@@ -46,20 +54,28 @@ def assert_is_the_example(particles):
 
 
 OLD = without(ROWS, "OriginXAngst", "OriginYAngst", "OpticsGroup") | {
-    "OriginX": [3, 0, 0], "OriginY": [-2, 0, 0.5], "Voltage": [300, 200, 300], "SphericalAberration": [2.7] * 3,
-    "DetectorPixelSize": [5] * 3, "Magnification": [25000] * 3,
-}  # fmt: skip
+    "OriginX": [3, 0, 0],
+    "OriginY": [-2, 0, 0.5],
+    "Voltage": [300, 200, 300],
+    "SphericalAberration": [2.7] * 3,
+    "DetectorPixelSize": [5] * 3,
+    "Magnification": [25000] * 3,
+}
 FORMS = {
     "3.1": TEXT,
     "optics last": star_text(particles=ROWS, optics=OPTICS),
     "3.0": star_text(**{"": OLD}),
     "5": "# version 50001\ndata_general\n\n_rlnTomoSubTomosAre2DStacks 0\n\n" + TEXT,
-    "the row beats its group": star_text(optics=OPTICS | {"Voltage": [100, 100]}, particles=ROWS | {"Voltage": [300, 200, 300]}),
+    "the row beats its group": star_text(
+        optics=OPTICS | {"Voltage": [100, 100]}, particles=ROWS | {"Voltage": [300, 200, 300]}
+    ),
     "crlf and bom": b"\xef\xbb\xbf" + TEXT.replace("\n", "\r\n").encode(),
     "utf-16": TEXT.encode("utf-16"),
     "utf-16 unmarked": TEXT.encode("utf-16-be"),
     "gzip": gzip.compress(TEXT.encode()),
-    "comments, tabs and blank lines": TEXT.replace("\n4@", " # why\n\n# not\n4@").replace(" ", "\t"),
+    "comments, tabs and blank lines": TEXT.replace("\n4@", " # why\n\n# not\n4@").replace(
+        " ", "\t"
+    ),
     "suffix": TEXT.replace("a.mrcs", "a.mrcs:mrcs"),
 }
 
@@ -69,7 +85,10 @@ def test_every_form_of_star_file_reads_alike(folder, form):
     assert_is_the_example(read(folder, FORMS[form]))
 
 
-@pytest.mark.parametrize(("name", "quote"), [("my stack #1.mrcs", '"'), ("Zoë's.mrc", ""), ("a#b.mrcs", ""), ("a b.mrcs", "'")])
+@pytest.mark.parametrize(
+    ("name", "quote"),
+    [("my stack #1.mrcs", '"'), ("Zoë's.mrc", ""), ("a#b.mrcs", ""), ("a b.mrcs", "'")],
+)
 def test_odd_stack_names(folder, name, quote):
     (folder / "a.mrcs").rename(folder / name)
     assert_is_the_example(read(folder, re.sub(r"(\d+)@a.mrcs", rf"{quote}\1@{name}{quote}", TEXT)))
@@ -79,7 +98,9 @@ def test_stacks_are_found_from_the_project_root_or_a_given_one(folder, tmp_path_
     job, elsewhere = folder / "Extract/job009", tmp_path_factory.mktemp("elsewhere")
     job.mkdir(parents=True)
     assert_is_the_example(read(job))
-    with pytest.raises(InputError, match=rf"(?s)a.mrcs was not found.*--data-root.*{elsewhere}/a.mrcs"):
+    with pytest.raises(
+        InputError, match=rf"(?s)a.mrcs was not found.*--data-root.*{elsewhere}/a.mrcs"
+    ):
         read(elsewhere)
     assert_is_the_example(read(elsewhere, data_root=folder))
 
@@ -106,7 +127,7 @@ def test_subsets(folder):
     assert read(folder, classes=[2]).numbers.tolist() == [1, 2]
     assert read(folder, optics_groups=[1]).numbers.tolist() == [0, 2]
     assert read(folder, classes=[2], first=1).numbers.tolist() == [1]
-    with pytest.raises(InputError, match="no row matches --class 7. Choose from 1, 2"):
+    with pytest.raises(InputError, match=r"no row matches --class 7\. Choose from 1, 2"):
         read(folder, classes=[7])
 
 
@@ -115,7 +136,9 @@ def test_a_bare_stack(folder):
         read_particles(folder / "a.mrcs")
     write_raw_mrc(folder / "one.mrc", IMAGES[0])
     assert len(read_particles(folder / "one.mrc", pixel_size_angstrom=2, no_ctf=True)) == 1
-    np.testing.assert_array_equal(read_particles(folder / "a.mrcs", pixel_size_angstrom=2, no_ctf=True).images(), IMAGES)
+    np.testing.assert_array_equal(
+        read_particles(folder / "a.mrcs", pixel_size_angstrom=2, no_ctf=True).images(), IMAGES
+    )
 
 
 MISTAKES = {
@@ -126,12 +149,14 @@ MISTAKES = {
     "subtomograms": star_text(optics=OPTICS | {"ImageDimensionality": [3, 3]}, particles=ROWS),
     "--pixel-size": star_text(optics=without(OPTICS, "ImagePixelSize"), particles=ROWS),
     "needs rlnVoltage.*--no-ctf": star_text(optics=without(OPTICS, "Voltage"), particles=ROWS),
-    r"line 22: it asks for .*a.mrcs, image 9, but that stack holds 4": TEXT.replace("000001@", "9@"),
-    "line 22: the image name '0@a.mrcs'": TEXT.replace("000001@", "0@"),
-    "line 21: it gives a box of 64": TEXT.replace(" 17", " 64"),
-    "line 22: rlnDefocusU is '2,5'": TEXT.replace("20000.0", "2,5"),
-    "line 22: rlnDefocusU is 'nan'": TEXT.replace("20000.0", "nan"),
-    "line 23: 3 values for 6 columns": TEXT[:-7],
+    r"line 23: it asks for .*a.mrcs, image 9, but that stack holds 4": TEXT.replace(
+        "000001@", "9@"
+    ),
+    "line 23: the image name '0@a.mrcs'": TEXT.replace("000001@", "0@"),
+    "line 22: it gives a box of 64": TEXT.replace(" 17", " 64"),
+    "line 23: rlnDefocusU is '2,5'": TEXT.replace("20000.0", "2,5"),
+    "line 23: rlnDefocusU is 'nan'": TEXT.replace("20000.0", "nan"),
+    "line 24: 3 values for 6 columns": TEXT[:-7],
     "optics group 5 is not": star_text(optics=OPTICS, particles=ROWS | {"OpticsGroup": [1, 5, 1]}),
     "rlnAmplitudeContrast is 10": TEXT.replace("0.1", "10"),
     "lists no particles": star_text(particles={label: [] for label in ROWS}),
@@ -153,7 +178,9 @@ def test_damaged_stacks_name_the_image(folder):
     with pytest.raises(InputError, match=r"a\.mrcs, image 4: it holds NaN"):
         Reconstructor(resolution_angstrom=6).moments(read(folder))
     (folder / "a.mrcs").write_bytes(raw[:-1500])
-    with pytest.raises(InputError, match=r"a\.mrcs: the file is cut short; it ends in image or section 3"):
+    with pytest.raises(
+        InputError, match=r"a\.mrcs: the file is cut short; it ends in image or section 3"
+    ):
         read(folder)
 
 
@@ -168,8 +195,18 @@ def write_cs(path, fields):
 
 
 UIDS = np.array([2**63 + 5, 2**63 + 4, 7], np.uint64)  # Alike as floats.
-BLOBS = {"blob/path": [b">a.mrcs"] * 3, "blob/idx": [2, 0, 3], "blob/psize_A": [2.0] * 3, "blob/shape": [(17, 17)] * 3}
-CTFS = {"ctf/df1_A": [1e4, 2e4, 3e4], "ctf/accel_kv": [300, 200, 300], "ctf/cs_mm": [2.7] * 3, "ctf/df_angle_rad": [np.pi / 2] * 3}
+BLOBS = {
+    "blob/path": [b">a.mrcs"] * 3,
+    "blob/idx": [2, 0, 3],
+    "blob/psize_A": [2.0] * 3,
+    "blob/shape": [(17, 17)] * 3,
+}
+CTFS = {
+    "ctf/df1_A": [1e4, 2e4, 3e4],
+    "ctf/accel_kv": [300, 200, 300],
+    "ctf/cs_mm": [2.7] * 3,
+    "ctf/df_angle_rad": [np.pi / 2] * 3,
+}
 SHIFTS = {"alignments2D/shift": [(1.5, -1), (0, 0), (0, 0.25)], "alignments2D/psize_A": [4.0] * 3}
 
 
@@ -179,7 +216,10 @@ def test_a_cs_file_is_joined_with_its_passthrough_by_uid(folder):
     path = write_cs(job / "J3_particles.cs", {"uid": UIDS} | SHIFTS)
     with pytest.raises(InputError, match=r"no blob/path.*passthrough"):
         read_particles(path)
-    write_cs(job / "J3_passthrough_particles.cs", {k: v[::-1] for k, v in ({"uid": UIDS} | BLOBS | CTFS).items()})
+    write_cs(
+        job / "J3_passthrough_particles.cs",
+        {k: v[::-1] for k, v in ({"uid": UIDS} | BLOBS | CTFS).items()},
+    )
     assert_is_the_example(read_particles(path))
     np.testing.assert_allclose(read_particles(path).ctf.defocus_angle_degrees, 90)
 
@@ -189,7 +229,10 @@ def test_a_multi_class_job_gives_each_particles_best_class(folder):
     fields = {"uid": UIDS} | BLOBS | CTFS
     for number, chances in enumerate(np.array([[0.9, 0.2, 0.6], [0.1, 0.8, 0.4]])):
         prefix = f"alignments_class_{number}/"
-        fields |= {prefix + "shift": np.where(chances[:, None] > 0.5, shifts, 99), prefix + "psize_A": [4.0] * 3}
+        fields |= {
+            prefix + "shift": np.where(chances[:, None] > 0.5, shifts, 99),
+            prefix + "psize_A": [4.0] * 3,
+        }
         fields[prefix + "class_posterior"] = chances
     assert_is_the_example(read_particles(write_cs(folder / "p.cs", fields)))
     assert read_particles(folder / "p.cs", classes=[2]).numbers.tolist() == [1]
@@ -200,14 +243,29 @@ def test_nothing_is_unpickled(folder):
         read_particles(write_cs(folder / "p.cs", {"uid": np.array([{}], object)}))
 
 
-@given(st.lists(st.text(st.characters(categories=["L", "N", "P", "S", "Zs"], exclude_characters='"'), max_size=8), min_size=1, max_size=5))
+@given(
+    st.lists(
+        st.text(
+            st.characters(categories=["L", "N", "P", "S", "Zs"], exclude_characters='"'), max_size=8
+        ),
+        min_size=1,
+        max_size=5,
+    )
+)
 def test_star_values_survive_a_round_trip(tmp_path, values):
-    (tmp_path / "t.star").write_text(format_star({"t": {"a": values, "b": values[::-1]}}), encoding="utf-8")
+    (tmp_path / "t.star").write_text(
+        format_star({"t": {"a": values, "b": values[::-1]}}), encoding="utf-8"
+    )
     assert read_star(tmp_path / "t.star")[0].read(texts="ab") == {"a": values, "b": values[::-1]}
 
 
 @settings(max_examples=400)
-@given(st.sampled_from(["p.star", "p.gz", "p.cs", "a.mrcs"]), st.floats(0, 1), st.binary(max_size=4), st.booleans())
+@given(
+    st.sampled_from(["p.star", "p.gz", "p.cs", "a.mrcs"]),
+    st.floats(0, 1),
+    st.binary(max_size=4),
+    st.booleans(),
+)
 def test_garbled_files_give_our_error_and_no_other(folder, name, place, noise, cut):
     write_raw_mrc(folder / "a.mrcs", IMAGES, 2.0)
     write_cs(folder / "p.cs", {"uid": UIDS} | BLOBS | CTFS | SHIFTS)

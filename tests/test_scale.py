@@ -52,7 +52,9 @@ def assert_same(found, expected):
         assert gap(found.arrays()[name], expected.arrays()[name]) < 1e-6
 
 
-@pytest.mark.parametrize("ending", [KeyboardInterrupt, SystemExit])  # The second saves nothing more, like a kill.
+@pytest.mark.parametrize(
+    "ending", [KeyboardInterrupt, SystemExit]
+)  # The second saves nothing more, like a kill.
 def test_an_interrupted_pass_resumes(particles, tmp_path, monkeypatch, ending):
     monkeypatch.setattr(passes, "CHECKPOINT_SECONDS", 0.0)
     checkpoint, seen = tmp_path / "checkpoint.npz", []
@@ -63,12 +65,18 @@ def test_an_interrupted_pass_resumes(particles, tmp_path, monkeypatch, ending):
 
     with pytest.raises(ending):
         attrs.evolve(PLAIN, covariance=Spy(stop)).moments(particles, checkpoint=checkpoint)
-    saved, counting = checkpoint.read_bytes(), attrs.evolve(PLAIN, covariance=Spy(lambda p: seen.append(len(p))))
+    saved, counting = (
+        checkpoint.read_bytes(),
+        attrs.evolve(PLAIN, covariance=Spy(lambda p: seen.append(len(p)))),
+    )
     assert_same(counting.moments(particles, checkpoint=checkpoint), PLAIN.moments(particles))
     assert 0 < sum(seen) < len(particles)
 
     moved = attrs.evolve(particles, origins_angstrom=particles.origins_angstrom + 1)
-    for reconstructor, changed in (counting, moved), (attrs.evolve(counting, resolution_angstrom=17), particles):
+    for reconstructor, changed in (
+        (counting, moved),
+        (attrs.evolve(counting, resolution_angstrom=17), particles),
+    ):
         checkpoint.write_bytes(saved)
         seen.clear()
         reconstructor.moments(changed, checkpoint=checkpoint)
@@ -96,8 +104,16 @@ def test_a_dask_cluster_survives_a_killed_worker(oe, particles, data, tmp_path, 
 
     monkeypatch.setattr(passes, "_REMOTE_BATCHES", 1)
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent))
-    dying, expected = attrs.evolve(PLAIN, covariance=Spy(DieOnce(tmp_path / "died"))), PLAIN.moments(particles)
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    dying, expected = (
+        attrs.evolve(PLAIN, covariance=Spy(DieOnce(tmp_path / "died"))),
+        PLAIN.moments(particles),
+    )
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         assert_same(dying.moments(particles, executor=client), expected)
         call = "moments", data / "particles.star", "--resolution", 16, "-o", tmp_path / "m.npz"
@@ -112,14 +128,20 @@ def test_the_thread_count_is_obeyed(particles, threads):
 
     def note(_):
         names.add(threading.get_ident())
-        blas.update(pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas")
+        blas.update(
+            pool["num_threads"]
+            for pool in threadpoolctl.threadpool_info()
+            if pool["user_api"] == "blas"
+        )
 
     with threadpoolctl.threadpool_limits(4):
         attrs.evolve(PLAIN, covariance=Spy(note), threads=threads).moments(particles)
     assert 1 <= len(names) <= threads and blas == {1}
 
 
-def test_a_request_that_cannot_fit_is_refused_before_any_image_is_read(particles, homolog, monkeypatch):
+def test_a_request_that_cannot_fit_is_refused_before_any_image_is_read(
+    particles, homolog, monkeypatch
+):
     monkeypatch.setattr(memory, "memory_limit", lambda: 3.3e8)
     monkeypatch.setattr(type(particles.source), "read", lambda *_: pytest.fail("an image was read"))
     with pytest.raises(InputError, match=r"would need about .* GB at 11 Å.*Give --resolution \d+"):

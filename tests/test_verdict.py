@@ -7,7 +7,9 @@ ESTIMATORS = "local-fit", "anisotropic-twicing"
 
 
 def run(particles, homolog, estimator="local-fit", symmetry="C4"):
-    return Reconstructor(symmetry=symmetry, estimator=estimator, resolution_angstrom=16).run(particles, homolog)
+    return Reconstructor(symmetry=symmetry, estimator=estimator, resolution_angstrom=16).run(
+        particles, homolog
+    )
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -16,7 +18,9 @@ def test_a_real_difference_is_supported(particles, homolog, estimator):
 
 
 def test_there_are_no_false_alarms(pair):
-    microscope = Microscope(snr=0.4, centring_error_angstrom=2, preferred_views=0.3, coloured_noise=True)
+    microscope = Microscope(
+        snr=0.4, centring_error_angstrom=2, preferred_views=0.3, coloured_noise=True
+    )
     scores = []
     for seed in range(20):
         particles = microscope.simulate(pair[0], 1500, seed=seed).particles()
@@ -32,7 +36,9 @@ def test_there_are_no_false_alarms(pair):
 @pytest.mark.parametrize("seed", [0, 1])
 def test_pure_noise_is_too_little_data(particles, homolog, estimator, seed):
     images = np.random.default_rng(seed).standard_normal((3000, 28, 28))
-    found = run(Particles.from_array(images, pixel_size_angstrom=5.5, ctf=particles.ctf), homolog, estimator)
+    found = run(
+        Particles.from_array(images, pixel_size_angstrom=5.5, ctf=particles.ctf), homolog, estimator
+    )
     assert found.verdict is Verdict.TOO_LITTLE_DATA
     assert np.abs(found.confidence.data).max() < 4
 

@@ -24,7 +24,7 @@ class Nuisances:
 
     @classmethod
     def at(cls, here: Linearisation, movable: Spectrum) -> "Nuisances":
-        """Set the problem up at one model. `movable` is the part of its map that the offset moves."""
+        """Set the problem up at one model. `movable` is the part of it that the offset moves."""
         likelihood, imaging, residual = here.likelihood, here.imaging, here.residual
         columns = here.imaging_columns([likelihood.pack(slope) for slope in movable.slopes()])
         prior = likelihood.prior(imaging) * np.sqrt(here.excess)
@@ -72,14 +72,14 @@ def fit_conditions(
     """Minimise χ² over the conditions by Gauss-Newton, from `imaging` or from ideal ones."""
 
     def cost(residual: Array, imaging: Imaging) -> float:
-        beliefs = likelihood.prior(imaging) @ imaging.vector()
+        beliefs = prior @ imaging.vector()
         return float(residual @ residual + excess * beliefs @ beliefs)
 
     imaging = imaging or likelihood.first_guess(spectrum)
     moved = placed(spectrum, imaging)
     here = likelihood.linearise(likelihood.pack(moved.values), imaging)
     for _ in range(steps):
-        excess = here.excess
+        excess, prior = here.excess, likelihood.prior(imaging)
         step = Nuisances.at(here, moved).step(here.residual)
         step /= max(1.0, np.abs(step[: len(imaging.log_envelope)]).max() / 1.5)
         before = cost(here.residual, imaging)

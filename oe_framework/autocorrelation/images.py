@@ -13,9 +13,9 @@ from oe_framework.basis.base import Coefficients, Expansion
 from oe_framework.core.arrays import Array
 from oe_framework.core.spectrum import Spectrum
 from oe_framework.covariance.base import Covariance
-from oe_framework.covariance.transfer import deconvolve
+from oe_framework.covariance.transfer import Transfer, deconvolve
 
-_RIDGE = 1e-3  # Centring errors erase part of Σ altogether; there the reference fills in.
+_DAMPING = 0.1  # Centring errors erase part of Σ altogether; there the reference fills in.
 
 
 @attrs.frozen(eq=False)
@@ -69,8 +69,10 @@ class ImageAutocorrelation(Autocorrelation):
         # Uneven views cannot be undone without a map, so correct only what the reference misses.
         unscaled = attrs.evolve(imaging, log_envelope=0 * imaging.log_envelope)
         unexplained = covariance.signal - model.signal(self.reference, unscaled)
-        transfer = model.transfer(unscaled)
-        blocks = deconvolve(unexplained, transfer, covariance.functions, covariance.band, _RIDGE)
+        plain = covariance.transfer()
+        blocks = deconvolve(unexplained, plain, covariance.functions, covariance.band)
+        blur = np.exp(imaging.centring_variance * plain.centring_exponent(covariance.band))
+        blocks = Transfer(blur * (1 + _DAMPING) / (blur**2 + _DAMPING)).apply(blocks, len(blocks))
         changes = autocorrelation_matrices(blocks, self.expansion)
         return tuple(b @ b.T + change for b, change in zip(self.homolog, changes, strict=True))
 

@@ -1,7 +1,7 @@
 """Kam's relation between the images' covariance and the matrices C_l."""
 
 import numpy as np
-from scipy import special
+import scipy
 
 from oe_framework.basis.base import Expansion
 from oe_framework.core.arrays import TAU, Array, gauss_legendre
@@ -17,7 +17,7 @@ def autocorrelation_matrices(blocks: Array, expansion: Expansion) -> tuple[Array
     cosines, weights = gauss_legendre((len(orders) + len(degrees)) // 2 + 1, -1, 1)
     series = np.cos(np.outer(np.arccos(cosines), orders)) * multiplicities(len(orders))
     integrals = (
-        TAU * (2 * degrees + 1) * (special.eval_legendre(degrees, cosines) * weights) @ series
+        TAU * (2 * degrees + 1) * (scipy.special.eval_legendre(degrees, cosines) * weights) @ series
     )
     on_nodes = np.tensordot(integrals, blocks, 1)
     return tuple(p @ c @ p.T for p, c in zip(expansion.projectors, on_nodes, strict=True))

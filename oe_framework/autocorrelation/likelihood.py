@@ -10,7 +10,7 @@ from functools import cached_property
 
 import attrs
 import numpy as np
-from scipy import linalg
+import scipy
 
 from oe_framework.autocorrelation.views import Pairing, ViewModel, view_model
 from oe_framework.core.arrays import TAU, Array, cubic_splines, single
@@ -178,12 +178,15 @@ class Likelihood:
 
     def prior(self, imaging: Imaging) -> Array:
         """Return R, such that ‖R · imaging.vector()‖² is the χ² of our weak beliefs about it."""
-        bends = np.diff(np.eye(ENVELOPE_TERMS), 2, axis=0) / 0.25
-        return linalg.block_diag(
+        bends = np.diff(np.eye(ENVELOPE_TERMS), 2, axis=0) / 0.15
+        # Views can mimic a difference in the map, so they count as even until shown otherwise.
+        degrees = self.views.term_degrees
+        seen = np.sqrt(np.bincount(degrees, imaging.views**2) / np.bincount(degrees).clip(1))
+        return scipy.linalg.block_diag(
             bends,
             np.eye(len(imaging.noise))[1:] / 3,
             np.zeros((0, 1)),
-            np.diag(self.views.term_degrees / 1.0),
+            np.diag(1 / np.hypot(0.15 / degrees, seen[degrees])),
             np.eye(len(imaging.offset_angstrom)) / self.radius_angstrom,
         )
 
@@ -339,7 +342,7 @@ def _whitener(covariance: Covariance) -> tuple[Array, Array]:
         ]
         keep = np.eye(size)
         if m == 0:  # An image's mean level is not trusted: every normalisation changes it.
-            keep = linalg.null_space(steerable(covariance.band).at(np.zeros(1))[0, :size].T).T
+            keep = scipy.linalg.null_space(steerable(covariance.band).at(np.zeros(1))[0, :size].T).T
         values, vectors = np.linalg.eigh(keep @ scatter @ keep.T)
         whitener[m, : len(keep), :size] = (vectors / np.sqrt(values)).T @ keep
     sizes[0] -= 1

@@ -12,7 +12,7 @@ from functools import cached_property, lru_cache
 
 import attrs
 import numpy as np
-from scipy import sparse, special
+import scipy
 
 from oe_framework.core.arrays import TAU, Array, gauss_legendre, single
 from oe_framework.core.harmonics import Harmonics, azimuthal_waves, legendre_table
@@ -80,7 +80,7 @@ class ViewModel:
         filled, size = self.harmonics.filled, values.shape[-1]
         matrix, terms, beta = self._all_terms
         scaled = matrix.data * np.append(amounts, 1).astype(np.float32)[terms]
-        matrix = sparse.csr_array((scaled, matrix.indices, matrix.indptr), matrix.shape)
+        matrix = scipy.sparse.csr_array((scaled, matrix.indices, matrix.indptr), matrix.shape)
         coupled = (matrix @ values.reshape(-1, size)).reshape(*filled.shape, -1, size)
         rows, matrices = [], []
         for parity in (0, 1):
@@ -103,7 +103,7 @@ class ViewModel:
         return blocks
 
     @cached_property
-    def _all_terms(self) -> tuple[sparse.csr_array, Array, Array]:
+    def _all_terms(self) -> "tuple[scipy.sparse.csr_array, Array, Array]":
         """One matrix for every J and l' − l; each entry's term (−1 for uniform); and every β."""
         slots = np.cumsum([0] + [c.degree + 1 for c in self._couplings])
         starts = zip(self._couplings, slots, strict=False)
@@ -115,11 +115,11 @@ class ViewModel:
         )
         size = self.harmonics.filled.size
         pointers = np.searchsorted(rows[order], np.arange(size * slots[-1] + 1)).astype(np.int32)
-        matrix = sparse.csr_array((values, columns, pointers), (size * slots[-1], size))
+        matrix = scipy.sparse.csr_array((values, columns, pointers), (size * slots[-1], size))
         return matrix, terms, np.concatenate([c.beta for c in self._couplings], axis=-1)
 
     @cached_property
-    def _each_term(self) -> list[tuple[sparse.csr_array, Array]]:
+    def _each_term(self) -> "list[tuple[scipy.sparse.csr_array, Array]]":
         """For each term, G and β for l' ≥ l. The rest is their transpose."""
         degrees, width = self.harmonics.filled.shape
         result = []
@@ -133,7 +133,7 @@ class ViewModel:
                 rows = (l * (middle + 1) + c.offsets[ours] - middle) * width + column
                 shape = degrees * (middle + 1) * width, degrees * width
                 result.append(
-                    (sparse.csr_array((c.values[ours], (rows, c.columns[ours])), shape), beta)
+                    (scipy.sparse.csr_array((c.values[ours], (rows, c.columns[ours])), shape), beta)
                 )
         return result
 
@@ -169,7 +169,7 @@ def _beta(degree: int, legendre: Array, cosines: Array, weights: Array) -> Array
     """β = Y_l^m Y_l'^m (on the equator) ⟨l m|P_J|l' m⟩ / ⟨l 0|P_J|l' 0⟩ / √((2l + 1)(2l' + 1))."""
     top = len(legendre) - 1
     zonal = _ring_integrals(
-        legendre, legendre, weights * special.eval_legendre(degree, cosines), degree
+        legendre, legendre, weights * scipy.special.eval_legendre(degree, cosines), degree
     )
     equator = legendre_table(top, np.zeros(1)) / np.sqrt(2 * np.arange(top + 1) + 1)[:, None]
     beta = _ring_integrals(equator, equator, np.ones(1), degree) * zonal
@@ -198,10 +198,12 @@ def _gaunt(
         )
         pair, l, offset = np.nonzero(np.abs(values) > 1e-9)
         at = l * len(orders) + i[pair], (l + 2 * offset - degree) * len(orders) + j[pair]
-        ordinary[index] = sparse.coo_array(
+        ordinary[index] = scipy.sparse.coo_array(
             (values[pair, l, offset] * around[i, j][pair], at), (size, size)
         )
-    mixing = sparse.block_diag([sparse.csr_array(m) for m in harmonics.mixing], format="csr")
+    mixing = scipy.sparse.block_diag(
+        [scipy.sparse.csr_array(m) for m in harmonics.mixing], format="csr"
+    )
     entries: list[tuple[Array, ...]] = []
     for term, amounts in enumerate(density.mixing[degree, : density.ranks[degree]]):
         parts = [amounts[index] * matrix for index, matrix in ordinary.items() if amounts[index]]

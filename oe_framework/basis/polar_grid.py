@@ -4,7 +4,7 @@ import math
 
 import attrs
 import numpy as np
-from scipy import special
+import scipy
 
 from oe_framework.core.arrays import TAU, Array, single
 from oe_framework.core.band import Band
@@ -33,7 +33,7 @@ class PolarGrid:
         shells = radii**2 * radius_angstrom / count
         sphere = SphereGrid.build(harmonics, 2 * harmonics.max_degree, np.float32)
         degrees = np.arange(harmonics.max_degree + 1)[:, None, None]
-        waves = special.spherical_jn(degrees, TAU * np.outer(radii, band.nodes))
+        waves = scipy.special.spherical_jn(degrees, TAU * np.outer(radii, band.nodes))
         hankel = 4 * np.pi * (-1.0) ** (degrees // 2) * shells[:, None] * waves
         hankel[np.abs(hankel) < 1e-9] = 0
         return cls(band, sphere, radii, single(np.outer(sphere.ring_weights, shells)), hankel)
@@ -60,7 +60,7 @@ class PolarGrid:
         """Return the (degrees, radii, radii) form of a Gaussian blur with this deviation."""
         r = self.radii_angstrom / width_angstrom
         degrees, products = np.arange(len(self.hankel))[:, None, None], np.outer(r, r)
-        kernel = special.ive(degrees + 0.5, products) / np.sqrt(products)
+        kernel = scipy.special.ive(degrees + 0.5, products) / np.sqrt(products)
         kernel *= np.exp(-((r[:, None] - r) ** 2) / 2) * r[:, None] ** 2 * (r[1] - r[0])
         return single(np.where(kernel > 1e-9, kernel, 0))
 

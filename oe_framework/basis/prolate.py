@@ -2,8 +2,8 @@
 
 import attrs
 import numpy as np
+import scipy
 from attrs.validators import gt, lt
-from scipy import special
 
 from oe_framework.basis.base import Basis
 from oe_framework.core.arrays import TAU, Array, gauss_legendre
@@ -30,7 +30,7 @@ class Prolate(Basis):
             int(np.pi * band.limit * radius_angstrom) + 10, 0, radius_angstrom
         )
         in_band = band.nodes * np.sqrt(band.weights)
-        kernel = 4 * np.pi * special.spherical_jn(degree, TAU * np.outer(r, band.nodes))
+        kernel = 4 * np.pi * scipy.special.spherical_jn(degree, TAU * np.outer(r, band.nodes))
         _, values, functions = np.linalg.svd(
             (r * np.sqrt(weights))[:, None] * kernel * in_band, full_matrices=False
         )

@@ -2,7 +2,7 @@
 
 import attrs
 import numpy as np
-from scipy import special
+import scipy
 
 from oe_framework.basis.base import Basis
 from oe_framework.core.arrays import TAU, Array, spherical_bessel_zeros
@@ -21,5 +21,5 @@ class SphericalBessel(Basis):
 
     def radial_functions(self, degree: int, band: Band, radius_angstrom: float) -> Array:
         roots = spherical_bessel_zeros(degree, TAU * band.limit * radius_angstrom)[:-1, None]
-        norms = np.abs(special.spherical_jn(degree + 1, roots)) * band.limit**1.5 / np.sqrt(2)
-        return special.spherical_jn(degree, roots * band.nodes / band.limit) / norms
+        norms = np.abs(scipy.special.spherical_jn(degree + 1, roots)) * band.limit**1.5 / np.sqrt(2)
+        return scipy.special.spherical_jn(degree, roots * band.nodes / band.limit) / norms

@@ -32,7 +32,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser = Parser(
         prog="oe",
         description="A cryo-EM map from particles and a homolog, in one pass and without poses.",
-        epilog="Start with `oe demo`. Lengths are in Å. As a RELION External job, give `oe` as the executable.",
+        epilog="Start with `oe demo`. Lengths are in Å. As a RELION External job, give `oe` as "
+        "the executable.",
     )
     parser.add_argument("--version", action="version", version=f"oe_framework {VERSION}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)

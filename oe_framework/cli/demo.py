@@ -38,7 +38,8 @@ def run(options: argparse.Namespace) -> None:
         result.save(folder, overwrite=options.overwrite)
     print_result(result, folder)
     print(
-        "\nError against the truth, where the homolog's is 100%:\n  estimator             whole map  missing subunit"
+        "\nError against the truth, where the homolog's is 100%:\n  estimator             whole "
+        "map  missing subunit"
     )
     for name, volume in result.maps.items():
         score = accuracy(volume, homolog, truth, 15.0)

@@ -36,5 +36,6 @@ def run(options: argparse.Namespace) -> None:
     for place, entry in enumerate(ranked, start=1):
         behind = f"{entry.behind:.1f} σ" if place > 1 else ""
         print(
-            f"{place:4}  {entry.explained_share:16.1%}  {entry.chi2_per_freedom:10.2f}  {behind:>15}  {entry.name}"
+            f"{place:4}  {entry.explained_share:16.1%}  {entry.chi2_per_freedom:10.2f}  "
+            f"{behind:>15}  {entry.name}"
         )

@@ -102,13 +102,11 @@ def run(options: argparse.Namespace) -> None:
 
 def print_result(result: "Result", folder: Path) -> None:
     headline, *rest = result.trust.sentences()
-    print(
-        f"{'Centring':12} {result.diagnostics.centring_error_angstrom:.1f} Å of error along each axis"
-    )
     print(f"\nVerdict: {headline}", *rest, sep="\n  ")
     print(f"\n{'Map':12} {folder / 'map.mrc'}")
     print(
-        f"{'Pictures':12} {folder / 'report.html'}, or: chimerax {shlex.quote(str(folder / 'view.cxc'))}"
+        f"{'Pictures':12} {folder / 'report.html'}, or: chimerax "
+        f"{shlex.quote(str(folder / 'view.cxc'))}"
     )
 
 

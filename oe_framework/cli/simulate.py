@@ -121,7 +121,8 @@ def run(options: argparse.Namespace) -> None:
             folder, homolog=homolog, with_angles=options.with_angles, overwrite=options.overwrite
         )
     print(
-        f"{'Particles':12} {folder / 'particles.star'}: {options.count:,} images of {options.box} px at {voxel:g} Å"
+        f"{'Particles':12} {folder / 'particles.star'}: {options.count:,} images of {options.box} "
+        f"px at {voxel:g} Å"
     )
     print(f"{'Truth':12} {folder / 'truth.mrc'}")
     if homolog is not None:

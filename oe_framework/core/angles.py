@@ -1,6 +1,7 @@
 """RELION's Euler angles, and evening out the views of particles that have them."""
 
 import numpy as np
+import scipy
 
 from oe_framework.core.arrays import Array
 from oe_framework.core.errors import InputError
@@ -33,8 +34,6 @@ def with_even_views(
 ) -> Particles:
     """The paper's resampling: put each view in the nearest of `bins` random directions, and keep
     at most `most` particles in each."""
-    from scipy.spatial import KDTree  # Slow to import, and seldom needed.
-
     if particles.angles_degrees is None:
         raise InputError(
             f"{particles.name}: it has no angles to resample the views by. Give refined "
@@ -47,7 +46,9 @@ def with_even_views(
     views = np.einsum(
         "nij,nj->ni", symmetry.rotations[rng.integers(symmetry.order, size=len(views))], views
     )
-    nearest = KDTree(centres / np.linalg.norm(centres, axis=1, keepdims=True)).query(views)[1]
+    nearest = scipy.spatial.KDTree(centres / np.linalg.norm(centres, axis=1, keepdims=True)).query(
+        views
+    )[1]
     order = np.lexsort((rng.random(len(views)), nearest))
     place = np.arange(len(order)) - np.searchsorted(nearest[order], nearest[order])
     return particles[np.sort(order[place < most])]

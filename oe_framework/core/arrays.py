@@ -5,8 +5,8 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import special
 
 Array = NDArray[Any]
 TAU = 2 * np.pi
@@ -68,12 +68,12 @@ def fibonacci_hemisphere(count: int) -> Array:
 def spherical_bessel_zeros(degree: int, limit: float) -> Array:
     """Return the positive roots of j_l that are at most `limit`, in ascending order."""
     x = np.arange(degree + 0.5, limit + 2)  # Roots lie past l + 1/2 and at least π apart.
-    y = special.jv(degree + 0.5, x)
+    y = scipy.special.jv(degree + 0.5, x)
     at = np.flatnonzero(y[:-1] * y[1:] < 0)
     roots = x[at] + y[at] / (y[at] - y[at + 1])
     for _ in range(3):  # Newton: at a root, J'_ν = −J_(ν+1).
-        value = special.jv(degree + 0.5, roots)
-        roots += value / (special.jv(degree + 1.5, roots) - (degree + 0.5) / roots * value)
+        value = scipy.special.jv(degree + 0.5, roots)
+        roots += value / (scipy.special.jv(degree + 1.5, roots) - (degree + 0.5) / roots * value)
     return roots[roots <= limit]
 
 

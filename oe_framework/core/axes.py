@@ -39,7 +39,7 @@ class _Probe:
         return moved @ ours / (np.linalg.norm(moved, axis=-1) * np.linalg.norm(ours) + 1e-30)
 
     def symmetry_agreement(self, frames: Array, operations: Array) -> Array:
-        """Return the worst agreement over `operations`, once each of `frames` has turned the map."""
+        """Return the worst agreement over `operations`, with the map turned by each frame."""
         frames = frames[..., None, :, :]
         return self.agreement(frames.mT @ operations @ frames).min(axis=-1)
 

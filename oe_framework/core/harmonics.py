@@ -8,7 +8,7 @@ from functools import cached_property
 
 import attrs
 import numpy as np
-from scipy import special
+import scipy
 
 from oe_framework.core.arrays import TAU, Array, gauss_legendre
 from oe_framework.core.symmetry import Symmetry
@@ -16,7 +16,9 @@ from oe_framework.core.symmetry import Symmetry
 
 def legendre_table(max_degree: int, cosines: Array) -> Array:
     """Return (order m ≥ 0, degree l, points): the complex harmonic Y_l^m at azimuth 0."""
-    table = special.sph_legendre_p_all(max_degree, max_degree, np.arccos(np.clip(cosines, -1, 1)))
+    table = scipy.special.sph_legendre_p_all(
+        max_degree, max_degree, np.arccos(np.clip(cosines, -1, 1))
+    )
     return np.ascontiguousarray(table[0, :, : max_degree + 1].swapaxes(0, 1))
 
 

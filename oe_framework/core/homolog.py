@@ -2,7 +2,7 @@
 
 import attrs
 import numpy as np
-from scipy import fft
+import scipy
 
 from oe_framework.core.arrays import Array, centred_axis, distances, soft_edge
 from oe_framework.core.axes import find_axes
@@ -78,7 +78,7 @@ class Homolog:
         return float(np.degrees(np.arccos(np.clip((np.trace(self.rotation) - 1) / 2, -1, 1))))
 
     def on_grid(self, band: Band) -> Volume:
-        """Return the map, centred and on the axes, on a coarse grid that holds the band unchanged."""
+        """Return the map, centred and on the axes, on a coarse grid that holds the band."""
         box, voxel = working_grid(band)
         volume = self.volume.resampled(box, voxel, self.centre_angstrom)
         volume = volume.filtered(soft_edge(volume.frequencies(), band.limit, 0.5 / voxel))
@@ -122,7 +122,7 @@ def _extent(smooth: Volume) -> tuple[float, Array, float]:
 def working_grid(band: Band) -> tuple[int, float]:
     """Return a coarse box, and its voxel size in Å, that span the particles' box."""
     width = 2 * band.box_radius_angstrom
-    box = 2 * fft.next_fast_len(int(OVERSAMPLING * band.limit * width) + 1, real=True)
+    box = 2 * scipy.fft.next_fast_len(int(OVERSAMPLING * band.limit * width) + 1, real=True)
     return box, width / box
 
 
@@ -130,7 +130,9 @@ def _resolution(volume: Volume) -> float:
     """Find where a low-pass filter has cut the map off. Returns 0 if none has."""
     box = len(volume.data)
     shells = np.rint(volume.frequencies() * box * volume.voxel_size_angstrom).astype(int).ravel()
-    power = np.bincount(shells, np.abs(fft.rfftn(volume.data)).ravel() ** 2) / np.bincount(shells)
+    power = np.bincount(shells, np.abs(scipy.fft.rfftn(volume.data)).ravel() ** 2) / np.bincount(
+        shells
+    )
     # A molecule's power falls about as k⁻⁴ (Porod). A filter takes it far below that.
     excess = (power * np.arange(len(power)) ** 4)[: box // 2]
     last = np.flatnonzero(excess >= 2e-3 * np.quantile(excess[: max(2, box // 4)], 0.75)).max()

@@ -38,5 +38,6 @@ def require_memory(needed: Callable[[float], float], resolution_angstrom: float,
         fitting += 0.5
     raise InputError(
         f"{what} would need about {needed(resolution_angstrom) / 1e9:.1f} GB at "
-        f"{resolution_angstrom:g} Å, and there are {limit / 1e9:.1f} GB. Give --resolution {fitting:g}"
+        f"{resolution_angstrom:g} Å, and there are {limit / 1e9:.1f} GB. Give --resolution "
+        f"{fitting:g}"
     )

@@ -130,7 +130,8 @@ def _load_plugins(kind: str) -> None:
                 raise TypeError(f"{entry.value} is not a complete class of that kind")
             _PACKAGES[register(entry.name)(cls)] = package
         except (Exception, SystemExit) as error:
-            problem = f"the {kind} {entry.name!r} of {package} cannot be loaded ({type(error).__name__}: {error})"
+            cause = f"{type(error).__name__}: {error}"
+            problem = f"the {kind} {entry.name!r} of {package} cannot be loaded ({cause})"
             _BROKEN[kind, entry.name] = problem
             _log.warning("%s", problem)
 

@@ -7,15 +7,13 @@ the factor ±1 or ±i of each degree, so they are all real and give the same C_l
 from functools import lru_cache
 
 import attrs
-import finufft
 import numpy as np
 
 from oe_framework.core.arrays import TAU, Array, distances
 from oe_framework.core.band import Band
 from oe_framework.core.harmonics import Harmonics, SphereGrid
+from oe_framework.core.nufft import fourier_samples, sum_of_waves
 from oe_framework.core.volume import Volume
-
-_NUFFT = {"eps": 1e-4, "nthreads": 1, "upsampfac": 2.0}
 
 
 @lru_cache(maxsize=4)
@@ -35,8 +33,8 @@ class Spectrum:
     def from_volume(cls, volume: Volume, band: Band, harmonics: Harmonics) -> "Spectrum":
         """Transform the part of a map within the box's radius, averaged over the group."""
         shells = _Hemisphere.build(band, harmonics)
-        data = (volume.data * shells.inside(volume)).astype(np.complex64)
-        transform = finufft.nufft3d2(*shells.points(volume), data, isign=-1, **_NUFFT)
+        data = volume.data * shells.inside(volume)
+        transform = fourier_samples(data, shells.points(volume))
         return cls(shells.analyse(transform) * volume.voxel_size_angstrom**3, band, harmonics)
 
     def to_volume(self, box: int, voxel_size_angstrom: float) -> Volume:
@@ -44,7 +42,7 @@ class Spectrum:
         shells = _Hemisphere.build(self.band, self.harmonics)
         grid = Volume(np.empty((box,) * 3, np.float32), voxel_size_angstrom)
         strengths = shells.adjoint(self.values * self.band.weights * self.band.nodes**2)
-        data = finufft.nufft3d1(*shells.points(grid), strengths, (box,) * 3, isign=1, **_NUFFT)
+        data = sum_of_waves(strengths, shells.points(grid), box)
         return Volume(data.real * shells.inside(grid), voxel_size_angstrom)
 
     def with_values(self, values: Array) -> "Spectrum":

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import attrs
 import numpy as np
-from scipy import fft, ndimage
+import scipy
 
 from oe_framework.core.arrays import TAU, Array, centred_axis, distances
 from oe_framework.core.errors import InputError
@@ -15,7 +15,7 @@ class Volume:
     """A map with cubic voxels: `data` is (z, y, x), with its middle at index size // 2.
 
     Attributes:
-        middle_angstrom: the (x, y, z) of that voxel in a viewer. By default the first voxel is at 0.
+        middle_angstrom: the (x, y, z) of that voxel in a viewer. If None, the first voxel is at 0.
         path: the file that it came from, if any.
     """
 
@@ -56,13 +56,15 @@ class Volume:
     def frequencies(self) -> Array:
         """Return |k| in 1/Å on the grid of `scipy.fft.rfftn(data)`."""
         (nz, ny, nx), step = self.data.shape, self.voxel_size_angstrom
-        return distances(fft.fftfreq(nz, step), fft.fftfreq(ny, step), fft.rfftfreq(nx, step))
+        return distances(
+            scipy.fft.fftfreq(nz, step), scipy.fft.fftfreq(ny, step), scipy.fft.rfftfreq(nx, step)
+        )
 
     def filtered(self, gain: Array) -> "Volume":
         """Multiply the transform by `gain`, which has the shape of `frequencies()`."""
-        transform = fft.rfftn(self.data)
+        transform = scipy.fft.rfftn(self.data)
         transform *= gain
-        return attrs.evolve(self, data=fft.irfftn(transform, self.data.shape))
+        return attrs.evolve(self, data=scipy.fft.irfftn(transform, self.data.shape))
 
     def blurred(self, deviation_angstrom: float) -> "Volume":
         """Convolve with a Gaussian."""
@@ -78,21 +80,21 @@ class Volume:
         """Interpolate with splines at (..., 3) positions (x, y, z), measured from the middle."""
         indices = positions_angstrom[..., ::-1] / self.voxel_size_angstrom
         indices = np.moveaxis(indices + np.array(self.data.shape) // 2, -1, 0)
-        return ndimage.map_coordinates(self.data, indices, order=order)
+        return scipy.ndimage.map_coordinates(self.data, indices, order=order)
 
     def rotated(self, rotation: Array) -> "Volume":
         """Turn the map about its middle by a (3, 3) matrix on (x, y, z), with quintic splines."""
         if np.array_equal(rotation, np.eye(3)):
             return self
         middle, matrix = np.array(self.data.shape) // 2, rotation.T[::-1, ::-1]
-        data = ndimage.affine_transform(self.data, matrix, middle - matrix @ middle, order=5)
+        data = scipy.ndimage.affine_transform(self.data, matrix, middle - matrix @ middle, order=5)
         return attrs.evolve(self, data=data)
 
 
 def sinc_matrix(size: int, step: float, positions: Array, new_step: float) -> Array:
     """Return (positions, size): band-limited interpolation from a centred axis."""
     old = centred_axis(size) * step
-    k = fft.rfftfreq(size, step)
+    k = scipy.fft.rfftfreq(size, step)
     nyquist = 0.5 / max(step, new_step)
     weights = np.where((k == 0) | np.isclose(k, nyquist), 1, 2 * (k < nyquist)) / size
     waves = np.exp(1j * TAU * np.outer(positions, k)) * weights

@@ -2,7 +2,7 @@
 
 import attrs
 import numpy as np
-from scipy import linalg
+import scipy
 
 from oe_framework.core.arrays import Array
 from oe_framework.core.registry import register
@@ -28,7 +28,7 @@ def whitened_modes(second_moment: Array, noise: Array) -> tuple[Array, Array, Ar
     """Solve S v = λ N v. Returns λ, the vectors V with Vᵀ N V = 1, and the patterns N V."""
     # Noise-free images have a singular noise term.
     floor = np.eye(len(noise)) * (1e-9 * np.trace(second_moment + noise) + 1e-300)
-    eigenvalues, vectors = linalg.eigh(second_moment + floor, noise + floor)
+    eigenvalues, vectors = scipy.linalg.eigh(second_moment + floor, noise + floor)
     return eigenvalues, vectors, (noise + floor) @ vectors
 
 

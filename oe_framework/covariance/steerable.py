@@ -4,7 +4,6 @@ from functools import lru_cache
 
 import attrs
 import numpy as np
-from scipy import fft, special
 
 from oe_framework.core.arrays import TAU, Array
 from oe_framework.core.band import Band
@@ -24,6 +23,7 @@ class Steerable:
     band: Band
     roots: Array
     _table: Array
+    _scales: Array
 
     @property
     def radii_angstrom(self) -> Array:
@@ -34,9 +34,9 @@ class Steerable:
         """Return (orders, functions, frequencies) values, for frequencies within the band."""
         orders = np.arange(len(self.roots))[:, None, None]
         roots = self.roots[..., None]
-        norms = np.abs(special.jv(orders + 1, roots)) * self.band.limit / np.sqrt(2)
-        scales = np.divide(1, norms, out=np.zeros_like(norms), where=roots > 0)
-        return scales * _look_up(self._table, orders, roots * frequencies / self.band.limit)
+        return self._scales[..., None] * _look_up(
+            self._table, orders, roots * frequencies / self.band.limit
+        )
 
 
 @lru_cache(maxsize=4)
@@ -51,20 +51,30 @@ def steerable(band: Band) -> Steerable:
     left, right = table[orders, cells], table[orders, cells + 1]
     found = x[cells] + _TABLE_STEP * left / (left - right)
     for _ in range(2):
-        found -= special.jv(orders, found) / special.jvp(orders, found)
+        values = _bessel(orders, found)
+        found -= values / (orders / found * values - _bessel(orders + 1, found))
     orders, found = orders[found <= limit], found[found <= limit]
     sizes = np.bincount(orders)
     roots = np.zeros((len(sizes), sizes[0]))
     roots[np.arange(sizes[0]) < sizes[:, None]] = found
-    return Steerable(band, roots, table)
+    scales = np.zeros_like(roots)
+    scales[roots > 0] = np.sqrt(2) / (band.limit * np.abs(_bessel(orders + 1, found)))
+    return Steerable(band, roots, table, scales)
+
+
+def _bessel(orders: Array, x: Array) -> Array:
+    """J_m(x) by Bessel's integral, exact to rounding. It spares the pass SciPy's slow import."""
+    count = int(orders.max() + x.max()) // 2 + 24
+    angles = (np.arange(count) + 0.5) * np.pi / count
+    return np.cos(orders[..., None] * angles - x[..., None] * np.sin(angles)).mean(axis=-1)
 
 
 def _bessel_table(limit: float) -> Array:
     """J_m(x) from x = −1 step on, as the Fourier series of exp(i x sin θ): far quicker than jv."""
     x = np.arange(-1, limit / _TABLE_STEP + 4) * _TABLE_STEP
-    count = fft.next_fast_len(int(2.2 * limit) + 48, real=True)
+    count = 32 * (int(2.2 * limit) // 32 + 2)
     phase = np.outer(x, np.sin(np.arange(count) * TAU / count))
-    series = fft.rfft(np.cos(phase) + np.sin(phase), norm="forward")[:, : int(limit) + 1]
+    series = np.fft.rfft(np.cos(phase) + np.sin(phase), norm="forward")[:, : int(limit) + 1]
     return np.ascontiguousarray((series.real - series.imag).T)
 
 

@@ -51,8 +51,8 @@ def survey(
         raise InputError(f"{particles.name}: the images must be at least {4 * MIN_SHELLS} px wide")
     default = max(STARTING_MAP_ANGSTROM, 1.1 * nyquist, width / _MOST_DEFAULT_SHELLS)
     default = min(_tidy(default), width / MIN_SHELLS)
+    check_resolution(particles.name, resolution_angstrom or default, nyquist, width)
     resolution = max(resolution_angstrom or default, finest_angstrom)
-    check_resolution(particles.name, resolution, nyquist, width)
     require_memory(
         lambda angstrom: pass_bytes(width / angstrom), resolution, f"{particles.name}: the pass"
     )
@@ -111,8 +111,10 @@ def signal_reach(covariance: Covariance, population: int) -> float:
     shells = np.minimum(band.nodes / band.limit * 10, 9).astype(int)
     shared, scatter = (np.bincount(shells, x * band.weights, 10) for x in (shared, scatter))
     # The scatter falls in step with the number of images.
-    visible = np.flatnonzero(shared * population > scatter * covariance.sums.count)
-    return band.limit * min(1.0, (visible.max(initial=0) + 2) / 10)
+    lost = shared * population <= scatter * covariance.sums.count
+    # One shell may be lost to a zero of the CTF, and a lone one further out may show by chance.
+    ends = np.flatnonzero(lost[:-1] & lost[1:])
+    return band.limit * float(ends.min(initial=9) + 1) / 10
 
 
 def _with_image_statistics(settings: PassSettings, sample: Particles) -> PassSettings:

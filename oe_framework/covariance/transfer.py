@@ -12,6 +12,8 @@ import numpy as np
 from oe_framework.core.arrays import Array, conjugate_gradients
 from oe_framework.core.band import Band
 
+_RIDGE = 1e-5
+
 
 @attrs.frozen(eq=False)
 class Transfer:
@@ -58,17 +60,15 @@ def multiplicities(orders: int) -> Array:
     return np.minimum(np.arange(orders) + 1.0, 2.0)
 
 
-def deconvolve(
-    signal: Array, transfer: Transfer, functions: Array, band: Band, ridge: float = 1e-5
-) -> Array:
+def deconvolve(signal: Array, transfer: Transfer, functions: Array, band: Band) -> Array:
     """Find the clean blocks Σ_m, (orders, nodes, nodes), that `transfer` turns into `signal`.
 
     `signal` is (orders, J, J) in the steerable `functions` (orders, J, nodes), and Σ is sought in
-    their span. Where the transfer is below `ridge` times its peak, Σ is drawn towards zero.
+    their span. Where the transfer is next to nothing, Σ is drawn towards zero.
     """
     projector = functions * band.nodes * band.weights
     twice = multiplicities(len(signal))[:, None, None]
-    floor = ridge * transfer.values.max()
+    floor = _RIDGE * transfer.values.max()
     damped = Transfer(transfer.values + floor)
     rough_inverse = 1 / damped.values.mean(axis=0)
 

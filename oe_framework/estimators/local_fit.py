@@ -56,6 +56,8 @@ class LocalFit(WholeMapEstimator):
         with progress_bar("Fitting the map", total, "round") as bar:
             halves = [fit.half(0), fit.half(1)]
             for number in range(_OPENING_ROUNDS):
+                # Early on, this steers the search away from minima that no molecule could be.
+                halves = [half.at(prior.feasible(half.density)) for half in halves]
                 halves = _advance(halves, prior, strengths[0] if number else None, 8 + 2 * number)
                 bar.update()
             densities, scores = [], []

@@ -24,6 +24,7 @@ class LocalPrior:
     _kernel: Array
     _scale: Array
     _allowed: Array
+    _lowest: Array
 
     @classmethod
     def build(
@@ -42,13 +43,25 @@ class LocalPrior:
             allowed = np.max([mask.sample(points @ turn.T) for turn in symmetry.rotations], axis=0)
             if allowed.max() < 0.1:
                 raise InputError(
-                    f"{mask.path or 'the mask'}: it covers nothing within {grid.radii_angstrom[-1]:.0f} Å "
-                    "of the homolog's centre. It must overlay the homolog's file in a viewer"
+                    f"{mask.path or 'the mask'}: it covers nothing within "
+                    f"{grid.radii_angstrom[-1]:.0f} Å of the homolog's centre. It must overlay "
+                    "the homolog's file in a viewer"
                 )
         # A grid point stands for `volumes`, shared among the group's copies.
         scale = np.sqrt((band.resolution_angstrom / 2) ** 3 * symmetry.order / grid.volumes)
         kernel = grid.blur_kernel(_BLUR * band.resolution_angstrom)
-        return cls(grid, level, kernel, single(scale), single(np.clip(allowed, 0, 1)))
+        return cls(
+            grid,
+            level,
+            kernel,
+            single(scale),
+            single(np.clip(allowed, 0, 1)),
+            -np.maximum(homolog, 0),
+        )
+
+    def feasible(self, density: Array) -> Array:
+        """Clip a difference so that it removes no more density than the homolog has."""
+        return np.maximum(density, self._lowest)
 
     def first_spread(self) -> Array:
         """Return each grid value's deviation before anything is known: the same everywhere."""

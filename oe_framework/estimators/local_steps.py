@@ -5,7 +5,7 @@ from typing import Protocol
 
 import attrs
 import numpy as np
-from scipy import optimize
+import scipy
 
 from oe_framework.autocorrelation.base import Autocorrelation
 from oe_framework.autocorrelation.conditions import Nuisances, placed
@@ -205,7 +205,7 @@ class _GradientFit:
             return value / excess + u @ u, pull.ravel() / excess + 2 * u
 
         first = (self.density / spread).ravel().astype(float)
-        best = optimize.minimize(
+        best = scipy.optimize.minimize(
             cost, first, jac=True, method="L-BFGS-B", options={"maxiter": 2 * steps}
         )
         return attrs.evolve(self, density=single(spread * best.x.reshape(spread.shape)))

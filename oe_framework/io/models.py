@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import gemmi
 import numpy as np
-from scipy import fft
+import scipy
 
 from oe_framework.core.arrays import Array
 from oe_framework.core.atoms import density_of_points
@@ -63,13 +63,14 @@ def read_model(
     if not width < MAX_WIDTH_ANGSTROM:
         raise InputError(f"{path}: the model is {width:.0f} Å across. Check its coordinates")
     voxel = max(1.5, width / _MAP_BOX)
-    box = 2 * fft.next_fast_len(int(width / voxel / 2) + 1, real=True)
+    box = 2 * scipy.fft.next_fast_len(int(width / voxel / 2) + 1, real=True)
     volume = density_of_points(positions - middle, weights, box, voxel, 0.8 * voxel)
     return attrs.evolve(volume, middle_angstrom=middle, path=path)
 
 
 def _parse(path: Path) -> Any:
     text = read_bytes(path, _MAX_BYTES).decode("utf-8-sig", errors="replace")
+    text = text.encode("ascii", errors="replace").decode()  # Columns are counted in bytes.
     try:
         if re.search(r"^_atom_site\.", text, re.MULTILINE):
             structure = gemmi.make_structure_from_block(gemmi.cif.read_string(text)[0])

@@ -97,7 +97,8 @@ def _list(path: Path, no_ctf: bool, pixel_size_angstrom: float | None) -> Listin
     if not no_ctf or pixel_size_angstrom is None:
         raise InputError(
             f"{path}: a bare stack has no CTF and no reliable pixel size (its header says "
-            f"{stack.pixel_size_angstrom:g} Å). Give its STAR or .cs file, or --pixel-size with --no-ctf"
+            f"{stack.pixel_size_angstrom:g} Å). Give its STAR or .cs file, or --pixel-size with "
+            "--no-ctf"
         )
     rows = np.arange(len(stack))
     return Listing(

@@ -78,8 +78,10 @@ def run(runs: int = 10_000) -> Outcome:
             ),
         ],
         remarks=[
-            f"Anisotropic twicing has a bias of {bias:.3f}, where the finite number of runs alone gives {rmse / runs**0.5:.3f}.",
-            f"Theorem 4.1 as printed has a bias of {printed:.3f}. It squares the eigenvalues of C, which its own proof does not.",
+            f"Anisotropic twicing has a bias of {bias:.3f}, where the finite number of runs alone "
+            f"gives {rmse / runs**0.5:.3f}.",
+            f"Theorem 4.1 as printed has a bias of {printed:.3f}. It squares the eigenvalues of "
+            "C, which its own proof does not.",
         ],
         figure=figure,
     )

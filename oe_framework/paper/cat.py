@@ -62,7 +62,8 @@ def run(size: int = 128) -> Outcome:
             ),
         ],
         remarks=[
-            f"Here {better} restores the tail better. The paper finds that twicing does, on another cat, and gives no figure."
+            f"Here {better} restores the tail better. The paper finds that twicing does, on "
+            "another cat, and gives no figure."
         ],
         figure=figure,
     )

@@ -72,7 +72,7 @@ class Pair:
             above.imshow(
                 render.surfaces([(volume, 1.4 * contour_level(truth), colour)], view, radius)
             )
-            below.imshow(render.section(volume, view, depth, radius, truth.data.max()))
+            below.imshow(render.section(volume, view, float(depth), radius, truth.data.max()))
             above.set_title(name)
             above.set_axis_off()
             below.set_axis_off()
@@ -110,8 +110,9 @@ class Pair:
             remarks=[
                 f"From best to worst, we find {ours}; "
                 + ("so does the paper." if ours == their else f"the paper finds {their}."),
-                "Our errors are shares of the homolog's own, and the subunit is where the two differ most. "
-                "The paper does not say how it drew that region, so the figures are only roughly comparable.",
+                "Our errors are shares of the homolog's own, and the subunit is where the two "
+                "differ most. The paper does not say how it drew that region, so the figures are "
+                "only roughly comparable.",
                 remark,
             ],
             figure=figure,

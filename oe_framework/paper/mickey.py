@@ -48,10 +48,11 @@ def run(count: int = 10_000) -> Outcome:
         Microscope(snr=np.inf, defocus_angstrom=None).simulate(pair.truth, count).particles()
     )
     return pair.outcome(
-        f"mickey: {count:,} clean images; the nose perturbs degrees 1 to 10 by {excess(nose) + PERTURBATION:.1%}",
+        f"mickey: {count:,} clean images; the nose perturbs degrees 1 to 10 by "
+        f"{excess(nose) + PERTURBATION:.1%}",
         particles,
         (0.59, 0.31, 0.19),
         "y",
-        "The paper does not give its ellipsoids, so this mouse is our own. We also fit the homolog's scale "
-        "and position, which the paper knew.",
+        "The paper does not give its ellipsoids, so this mouse is our own. We also fit the "
+        "homolog's scale and position, which the paper knew.",
     )

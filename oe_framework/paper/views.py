@@ -36,7 +36,7 @@ def run(
         "resampled": with_even_views(everything, Symmetry("C4"), bins),
     }
     figure = Figure(figsize=(13, 15), layout="constrained")
-    panels = iter(figure.subfigures(4, 1, height_ratios=[3, 4.3, 3, 4.3]))
+    panels = iter(figure.subfigures(4, 1, squeeze=False, height_ratios=[3, 4.3, 3, 4.3])[:, 0])
     table = [["images", "estimator", "subunit error", "whole-map error", "the paper"]]
     for label, particles in sets.items():
         maps = pair.reconstruct(particles)
@@ -57,13 +57,15 @@ def run(
                 ]
             )
     return Outcome(
-        title=f"views: 60% of the particles in top or side views; {bins:,} bins with at most 3 in each",
+        title=f"views: 60% of the particles in top or side views; {bins:,} bins with at most 3 in "
+        "each",
         table=table,
         remarks=[
-            "Errors are shares of the homolog's own, so below 100% the subunit is partly recovered. The paper "
-            "shows pictures and curves, and gives no figure.",
-            "The paper ran this on EMPIAR-10059 with refined angles. These particles are simulated, and their "
-            "angles exact. Its estimators assume even views, and local-fit fits the view density instead.",
+            "Errors are shares of the homolog's own, so below 100% the subunit is partly "
+            "recovered. The paper shows pictures and curves, and gives no figure.",
+            "The paper ran this on EMPIAR-10059 with refined angles. These particles are "
+            "simulated, and their angles exact. Its estimators assume even views, and local-fit "
+            "fits the view density instead.",
         ],
         figure=figure,
     )

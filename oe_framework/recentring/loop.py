@@ -92,10 +92,7 @@ def _better_map(
 ) -> tuple[ImageAutocorrelation, Spectrum, Array]:
     """Take a few rounds of `local-fit`, from the last difference if there is one."""
     fit, prior = begin(fitted)
-    if density is None:
-        fit = fit.improved(prior.first_spread(), 10)
-    else:
-        fit = fit.at(density)
+    fit = fit.improved(prior.first_spread(), 10) if density is None else fit.at(density)
     for _ in range(3):
         fit = fit.improved(prior.spread(fit.density, _STRENGTH), 12)
     found = fit.autocorrelation()

@@ -2,7 +2,7 @@
 
 import attrs
 import numpy as np
-from scipy import special
+import scipy
 
 from oe_framework.core.arrays import TAU, Array, distances, single
 from oe_framework.core.particles import Particles
@@ -106,10 +106,10 @@ class Scorer:
             x.reshape(len(batch), -1) / single(np.sqrt(gains))[:, None] for x in (even, odd)
         )
         scores = self._log_ratios(cropping, even, odd)
-        prior = special.log_softmax(
+        prior = scipy.special.log_softmax(
             -(self.shifts**2).sum(axis=1) / (2 * self.deviation_angstrom**2)
         )
-        evidence = special.logsumexp(scores + prior, axis=1)
+        evidence = scipy.special.logsumexp(scores + prior, axis=1)
         posterior = scores + prior - evidence[:, None]
         luck = np.random.default_rng((seed, int(batch.numbers[0]))).gumbel(size=scores.shape)
         return Scores(
@@ -173,4 +173,4 @@ class Scorer:
             np.linalg.norm(self.shifts - self.shifts[chosen, None], axis=-1)
             < 1.5 * self.step_angstrom
         )
-        return special.softmax(np.where(near, log_posterior, -np.inf), axis=1) @ self.shifts
+        return scipy.special.softmax(np.where(near, log_posterior, -np.inf), axis=1) @ self.shifts

@@ -8,6 +8,7 @@ import numpy as np
 
 from oe_framework.autocorrelation.images import ImageAutocorrelation
 from oe_framework.core.homolog import Homolog
+from oe_framework.core.journal import Journal
 from oe_framework.core.parallel import threaded_map
 from oe_framework.core.particles import Particles
 from oe_framework.estimators.base import Estimate
@@ -17,7 +18,7 @@ from oe_framework.results.result import CoarseMaps, Result
 from oe_framework.validation.confidence import confidence_map
 from oe_framework.validation.evidence import hold_out, measure_homolog
 from oe_framework.validation.fsc import fsc
-from oe_framework.validation.verdict import Trust, Verdict, judge
+from oe_framework.validation.verdict import LARGE_DIFFERENCE, Trust, Verdict, judge
 
 
 def assemble(
@@ -25,6 +26,7 @@ def assemble(
     fitted: ImageAutocorrelation,
     homolog: Homolog,
     record: dict[str, Any],
+    journal: Journal,
     *,
     constrained: bool,
     recentred: Particles | None,
@@ -32,9 +34,14 @@ def assemble(
     """Check the first estimate against the `fitted` model of the homolog, and complete `record`."""
     estimate = next(iter(estimates.values()))
     used, moments = estimate.autocorrelation, fitted.likelihood.covariance.moments
-    maps = _maps(estimates, moments.pixel_size_angstrom)
     fit, test = measure_homolog(fitted), hold_out(fitted, estimate)
-    verdict, curve = judge(fit, test, constrained=constrained), fsc(*maps.half_differences)
+    size = estimate.difference.norm() / used.reference.norm()
+    verdict = judge(fit, test, size, constrained=constrained)
+    if verdict is Verdict.TOO_LITTLE_DATA:  # The honest answer is then the homolog itself.
+        estimates = {name: _emptied(each) for name, each in estimates.items()}
+        estimate, size = next(iter(estimates.values())), 0.0
+    maps = _maps(estimates, moments.pixel_size_angstrom)
+    curve = fsc(*maps.half_differences)
     within_band = curve.frequencies < moments.band.limit
     curve = attrs.evolve(
         curve, frequencies=curve.frequencies[within_band], values=curve.values[within_band]
@@ -46,16 +53,23 @@ def assemble(
         difference_resolution_angstrom=curve.resolution_angstrom()
         if verdict is Verdict.SUPPORTED
         else None,
-        relative_difference=estimate.difference.norm() / used.reference.norm(),
+        relative_difference=size,
     )
     placement = used if isinstance(used, ImageAutocorrelation) else fitted
     offset = placement.imaging.offset_angstrom @ used.expansion.harmonics.symmetry.free_axes
     conditions = placement if placement.likelihood is fitted.likelihood else fitted
     diagnostics = Diagnostics.of(conditions, used.reference, used.reference + estimate.difference)
-    record["found"] |= {
-        "homolog_offset_angstrom": np.round(offset, 2) + 0.0,
-        "centring_error_angstrom": diagnostics.centring_error_angstrom,
-    }
+    journal.note(
+        "Centring",
+        f"{diagnostics.centring_error_angstrom:.1f} Å of error along each axis",
+        centring_error_angstrom=diagnostics.centring_error_angstrom,
+        homolog_offset_angstrom=np.round(offset, 2) + 0.0,
+    )
+    if verdict is Verdict.SUPPORTED and trust.relative_difference > LARGE_DIFFERENCE:
+        journal.warn(
+            f"the difference is {trust.relative_difference:.0%} of the homolog. One this large is "
+            "real, but other shapes may fit the particles as well. A closer homolog would tell"
+        )
     record |= {
         "verdict": verdict,
         "trust": attrs.asdict(trust) | {"held_out_improvement": trust.held_out_improvement},
@@ -74,6 +88,11 @@ def assemble(
         source=homolog,
         offset_angstrom=offset,
     )
+
+
+def _emptied(estimate: Estimate) -> Estimate:
+    nothing = estimate.difference.with_values(0 * estimate.difference.values)
+    return attrs.evolve(estimate, difference=nothing, half_differences=(nothing, nothing))
 
 
 def _maps(estimates: Mapping[str, Estimate], pixel_size_angstrom: float) -> CoarseMaps:

@@ -10,6 +10,10 @@ def difference_level(homolog: Volume, difference: Volume) -> float:
     return max(1.3 * contour_level(difference), 0.6 * contour_level(homolog))
 
 
+def _both_signs(level: float) -> str:
+    return f"level {level:.4g} color #1b9e5a level {-level:.4g} color #c8329b step 1 capFaces false"
+
+
 def chimerax_script(homolog: Volume, difference: Volume, verdict: Verdict) -> str:
     """The paths are relative, and ChimeraX follows them from the script's own folder."""
     level, change = contour_level(homolog), difference_level(homolog, difference)
@@ -23,8 +27,8 @@ open difference.mrc
 open confidence.mrc
 volume #1 style surface level {level:.4g} color #b4b4b4 transparency 0.5 step 1
 volume #2 style surface level {level:.4g} color #6fa3d6 step 1
-volume #3 style surface level {change:.4g} color #1b9e5a level {-change:.4g} color #c8329b step 1 capFaces false
-volume #4 style surface level 4 color #1b9e5a level -4 color #c8329b step 1 capFaces false
+volume #3 style surface {_both_signs(change)}
+volume #4 style surface {_both_signs(4)}
 hide #2,4 models
 set bgColor white
 lighting soft

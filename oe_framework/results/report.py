@@ -68,7 +68,7 @@ density, magenta where they have less. The map takes its orientation and its han
 Each picture is {2 * radius:.0f} Å wide.</p>
 {_surfaces(homolog, difference, radius)}
 <h2>Slices</h2>
-<p class="note">Through the largest difference, all on one scale: blue is positive and red negative.</p>
+<p class="note">Through the largest difference, on one scale: blue is positive, red negative.</p>
 {_slices(homolog, difference, radius)}
 <h2>Diagnostics</h2>
 {_image(plots, "svg+xml", "The fit, the half-set curve, the noise spectrum and the view density")}
@@ -130,13 +130,15 @@ def _png(pixels: Array) -> bytes:
 
 
 def _image(data: bytes, kind: str, description: str) -> str:
-    return f'<img alt="{escape(description)}" src="data:image/{kind};base64,{base64.b64encode(data).decode()}">'
+    source = f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
+    return f'<img alt="{escape(description)}" src="{source}">'
 
 
 def _facts(facts: Mapping[str, Any]) -> str:
+    labels = (key.replace("_angstrom", " (Å)").replace("_", " ") for key in facts)
     rows = (
-        f"<tr><th>{escape(key.replace('_angstrom', ' (Å)').replace('_', ' '))}</th><td>{escape(_words(value))}</td></tr>"
-        for key, value in facts.items()
+        f"<tr><th>{escape(label)}</th><td>{escape(_words(value) or '–')}</td></tr>"
+        for label, value in zip(labels, facts.values(), strict=True)
     )
     return f'<table class="facts">{"".join(rows)}</table>'
 

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import attrs
-import finufft
 import numpy as np
+import scipy
 from attrs.validators import ge, gt, le
-from scipy import fft
 
 from oe_framework.core.angles import euler_matrices
 from oe_framework.core.arrays import TAU, Array, centred_axis, distances, single
 from oe_framework.core.ctf import Ctf
+from oe_framework.core.nufft import fourier_samples
 from oe_framework.core.parallel import progress_bar, threaded_map
 from oe_framework.core.particles import Particles
 from oe_framework.core.volume import Volume
@@ -33,19 +33,18 @@ def project(
     box, pixel = len(volume.data), volume.voxel_size_angstrom
     # Project into a wider box and cut the middle out, so that the CTF's fringes do not wrap.
     wide = (
-        box if ctf is None and origins_angstrom is None else fft.next_fast_len(4 * box // 3, True)
+        box
+        if ctf is None and origins_angstrom is None
+        else scipy.fft.next_fast_len(4 * box // 3, True)
     )
-    ky, kx = np.meshgrid(fft.fftfreq(wide, pixel), fft.rfftfreq(wide, pixel), indexing="ij")
+    ky, kx = np.meshgrid(
+        scipy.fft.fftfreq(wide, pixel), scipy.fft.rfftfreq(wide, pixel), indexing="ij"
+    )
     disc = np.hypot(kx, ky) < 0.5 / pixel
     k = single([kx[disc], ky[disc]])
     points = single(TAU * pixel * euler_matrices(angles_degrees)[:, :2].mT) @ k
-    values = finufft.nufft3d2(
-        *(points[:, axis].ravel() for axis in (2, 1, 0)),
-        volume.data.astype(np.complex64),
-        isign=-1,
-        eps=1e-4,
-        nthreads=1,
-    ).reshape(len(points), -1)
+    values = fourier_samples(volume.data, [points[:, axis].ravel() for axis in (2, 1, 0)])
+    values = values.reshape(len(points), -1)
     if ctf is not None:
         values *= ctf.evaluate(*k)
     if origins_angstrom is not None:
@@ -53,7 +52,7 @@ def project(
     transforms = np.zeros((len(values), *disc.shape), np.complex64)
     transforms[:, disc] = values
     middle = centred_axis(box)
-    return fft.irfft2(transforms, (wide, wide))[:, middle[:, None], middle]
+    return scipy.fft.irfft2(transforms, (wide, wide))[:, middle[:, None], middle]
 
 
 @attrs.frozen(kw_only=True)
@@ -189,6 +188,6 @@ class Simulation:
         if not self.microscope.coloured_noise:
             return noise
         box, pixel = shape[-1], self.volume.voxel_size_angstrom
-        k = distances(fft.fftfreq(box, pixel), fft.rfftfreq(box, pixel))
+        k = distances(scipy.fft.fftfreq(box, pixel), scipy.fft.rfftfreq(box, pixel))
         colour = single(np.sqrt(0.75 + 1.5 * np.exp(-k * 20)))
-        return fft.irfft2(fft.rfft2(noise) * colour, shape[1:])
+        return scipy.fft.irfft2(scipy.fft.rfft2(noise) * colour, shape[1:])

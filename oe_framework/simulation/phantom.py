@@ -24,7 +24,7 @@ def phantom(
     """
     group, rng = as_symmetry(symmetry), np.random.default_rng(seed)
     radius = 0.34 * box * voxel_size_angstrom
-    count = max(2, round(14 / group.order**0.75))
+    count = max(4, round(14 / group.order**0.75))
     size = 0.62 * radius / (count * group.order) ** (1 / 3)
     centres = _spread_out(rng, group, count + 1, radius - size)
     centres = centres[np.argsort(np.linalg.norm(centres, axis=1))]

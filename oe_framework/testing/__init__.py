@@ -5,7 +5,7 @@
 Hypothesis strategies are in `oe_framework.testing.strategies`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from oe_framework.core.registry import Part, describe
@@ -14,7 +14,7 @@ from oe_framework.testing.example import Example, example
 
 __all__ = ["Example", "check", "conformance_test", "example"]
 
-_SUITES = {
+_SUITES: dict[str, Sequence[Callable[..., None]]] = {
     "basis": basis.CHECKS,
     "covariance": covariance.CHECKS,
     "autocorrelation": autocorrelation.CHECKS,
@@ -38,7 +38,7 @@ def check(part: Part, data: Callable[[], Example] = example) -> None:
 
 
 def conformance_test(part: Part, data: Callable[[], Example] = example) -> Callable[..., None]:
-    """Return a pytest function, with one case for each check. Give it a name that starts `test_`."""
+    """Return a pytest function with a case for each check. Its name must start with `test_`."""
     import pytest
 
     @pytest.mark.parametrize("each", _checks(part), ids=lambda each: each.__name__)

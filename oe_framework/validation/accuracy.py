@@ -2,7 +2,7 @@
 
 import attrs
 import numpy as np
-from scipy import fft, ndimage
+import scipy
 
 from oe_framework.core.arrays import TAU, Array, soft_edge
 from oe_framework.core.volume import Volume
@@ -31,7 +31,7 @@ def accuracy(found: Volume, homolog: Volume, truth: Volume, resolution_angstrom:
 
 def subunit_region(missing: Array) -> Array:
     """Return where a difference is at least 40% of its peak, widened by a voxel."""
-    return ndimage.binary_dilation(np.abs(missing) > 0.4 * np.abs(missing).max())
+    return scipy.ndimage.binary_dilation(np.abs(missing) > 0.4 * np.abs(missing).max())
 
 
 def comparable(
@@ -40,22 +40,30 @@ def comparable(
     """Low-pass a map, and give it the truth's position and radial power, which no method knows."""
     k = truth.frequencies()
     window = soft_edge(k * resolution_angstrom, 0.8, 1.0)
-    ours, theirs = fft.rfftn(volume.data.astype(float)), fft.rfftn(truth.data.astype(float))
+    ours, theirs = (
+        scipy.fft.rfftn(volume.data.astype(float)),
+        scipy.fft.rfftn(truth.data.astype(float)),
+    )
     shells = np.rint(k * len(truth.data) * truth.voxel_size_angstrom).astype(int)
     have, want = (np.bincount(shells.ravel(), np.abs(x).ravel() ** 2) for x in (ours, theirs))
     ours *= np.sqrt(want / (have + 1e-12 * have.max()))[shells] * window
     ours[0, 0, 0] = theirs[0, 0, 0]
     if move:
         ours *= _best_shift(ours * theirs.conj() * k**2, len(truth.data))
-    return attrs.evolve(truth, data=fft.irfftn(ours, truth.data.shape))
+    return attrs.evolve(truth, data=scipy.fft.irfftn(ours, truth.data.shape))
 
 
 def _best_shift(cross: Array, box: int) -> Array:
     """Return the phase ramp that maximises a correlation: its peak, then Newton's method."""
     k = TAU * np.stack(
-        np.meshgrid(fft.fftfreq(box), fft.fftfreq(box), fft.rfftfreq(box), indexing="ij"), -1
+        np.meshgrid(
+            scipy.fft.fftfreq(box), scipy.fft.fftfreq(box), scipy.fft.rfftfreq(box), indexing="ij"
+        ),
+        -1,
     )
-    shift = np.array(np.unravel_index(fft.irfftn(cross, (box,) * 3).argmax(), (box,) * 3), float)
+    shift = np.array(
+        np.unravel_index(scipy.fft.irfftn(cross, (box,) * 3).argmax(), (box,) * 3), float
+    )
     cross, flat = (cross * np.where(k[..., 2] > 0, 2, 1)).ravel(), k.reshape(-1, 3)
     for _ in range(4):
         moved = cross * np.exp(1j * (flat @ shift))

@@ -2,7 +2,7 @@
 
 import attrs
 import numpy as np
-from scipy import fft
+import scipy
 
 from oe_framework.core.arrays import Array
 from oe_framework.core.errors import InputError
@@ -17,7 +17,7 @@ class ShellCorrelation:
     values: Array
 
     def resolution_angstrom(self, threshold: float = 0.143) -> float | None:
-        """Return where the curve first falls through the threshold, or None if it never reaches it."""
+        """Return where the curve first falls through the threshold, or None if it stays below."""
         above = np.flatnonzero(self.values[1:] >= threshold) + 1
         if not len(above):
             return None
@@ -41,7 +41,8 @@ def fsc(first: Volume, second: Volume, mask: Volume | None = None) -> ShellCorre
                 "Resample the maps onto one cubic grid"
             )
     a, b = (
-        fft.rfftn(v.data * (1.0 if mask is None else mask.data)).ravel() for v in (first, second)
+        scipy.fft.rfftn(v.data * (1.0 if mask is None else mask.data)).ravel()
+        for v in (first, second)
     )
     shells = np.rint(first.frequencies() * box * voxel).astype(int).ravel()
     cross, power_a, power_b = (

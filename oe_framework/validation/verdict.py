@@ -12,6 +12,8 @@ ENOUGH_SIGNAL = SIGNIFICANT / 0.15
 # Shares of the signal. Real particles leave about 0.1 unexplained even by the right map.
 MOST_LEFT_BY_MAP = 0.2
 MOST_LEFT_BY_HOMOLOG = 0.4
+MOSTLY_NEW = 0.55
+LARGE_DIFFERENCE = 0.4  # Past this share of the homolog, second moments may have other solutions.
 
 
 class Verdict(StrEnum):
@@ -38,11 +40,12 @@ _WORDS = {
     ),
     Verdict.NO_DIFFERENCE: (
         "No difference from the homolog can be detected.",
-        "Treat the map as the homolog: what differs is within the noise and the model's own faults.",
+        "Treat the map as the homolog: what differs is within the noise and the model's own "
+        "faults.",
     ),
     Verdict.TOO_LITTLE_DATA: (
         "There is too little data to tell.",
-        "The map repeats the homolog and says nothing of your molecule. Use more or better particles.",
+        "The map is the homolog, and says nothing of your molecule. Use more or better particles.",
     ),
     Verdict.DOES_NOT_FIT: (
         "The homolog or the symmetry does not fit these particles.",
@@ -69,7 +72,7 @@ class Trust:
 
     @property
     def held_out_improvement(self) -> float:
-        """The share of the homolog's misfit to held-out particles, above noise, that the map removes."""
+        """The share of the homolog's held-out misfit, above noise, that the map removes."""
         floor = SIGNIFICANT * self.homolog_fit.standard_error
         return self.held_out.gain / max(
             self.held_out.homolog_chi2 - self.held_out.noise_chi2, floor
@@ -78,12 +81,13 @@ class Trust:
     def sentences(self) -> list[str]:
         """Say it in plain words, the verdict first."""
         change, test = self.held_out_improvement, self.held_out
+        word = "better" if change >= 0 else "worse"
         resolution = self.difference_resolution_angstrom
         return [
             self.verdict.headline,
-            f"The map predicts held-out particles {abs(change):.0%} {'better' if change >= 0 else 'worse'} "
-            f"than the homolog does (χ² {test.map_chi2:,.0f} against {test.homolog_chi2:,.0f}, where "
-            f"noise alone gives {test.noise_chi2:,.0f}).",
+            f"The map predicts held-out particles {abs(change):.0%} {word} "
+            f"than the homolog does (χ² {test.map_chi2:,.0f} against {test.homolog_chi2:,.0f}, "
+            f"where noise alone gives {test.noise_chi2:,.0f}).",
             f"The two half sets' differences agree to {resolution:.1f} Å."
             if resolution
             else "The half sets show no difference to give a resolution for.",
@@ -91,8 +95,10 @@ class Trust:
         ]
 
 
-def judge(fit: HomologFit, test: HeldOut, *, constrained: bool) -> Verdict:
-    """Decide. An estimator that is not `constrained` can match any C_l, so its fit proves nothing."""
+def judge(
+    fit: HomologFit, test: HeldOut, relative_difference: float, *, constrained: bool
+) -> Verdict:
+    """Decide. An estimator that is not `constrained` can match any C_l, which proves nothing."""
     doubt = SIGNIFICANT * fit.standard_error
     if fit.signal < doubt:
         return Verdict.TOO_LITTLE_DATA
@@ -100,7 +106,9 @@ def judge(fit: HomologFit, test: HeldOut, *, constrained: bool) -> Verdict:
     explained = 2 * fit.noise * max(test.z_score, 0) ** 2
     left = fit.unexplained - max(explained, test.gain)
     if constrained:
-        does_not_fit = left > max(MOST_LEFT_BY_MAP * fit.signal, doubt)
+        # A map that is more new than old could fit nearly anything, so it must fit very well.
+        share = MOST_LEFT_BY_MAP / (10 if relative_difference > MOSTLY_NEW else 1)
+        does_not_fit = left > max(share * fit.signal, doubt)
     else:
         does_not_fit = fit.unexplained > max(MOST_LEFT_BY_HOMOLOG * fit.signal, doubt)
     if does_not_fit:

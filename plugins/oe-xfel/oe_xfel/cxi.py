@@ -69,14 +69,15 @@ def read_cxi(path: str | os.PathLike[str]) -> Patterns:
         energy, distance, *pixel = (float(np.mean(file[name][()])) for name in needed[1:])
         if len(shape) not in (2, 3) or not 1e-17 < energy < 1e-13 or not min(distance, *pixel) > 0:
             raise InputError(
-                f"{path}: frames of shape {shape}, energy {energy:g} and distance {distance:g} make no "
-                "sense. The frames must be assembled into 2D, and the units metres and joules"
+                f"{path}: frames of shape {shape}, energy {energy:g} and distance {distance:g} "
+                "make no sense. The frames must be assembled into 2D, and the units metres and "
+                "joules"
             )
         detector = file[_DETECTOR]
         corner = -np.array(shape[:-3:-1]) / 2 * pixel
         if "corner_position" in detector:
             corner = np.ravel(detector["corner_position"][()])[:2]
-        # CXI's default axes run along −x and −y, so its corner is positive. A half turn changes nothing.
+        # CXI's default axes run along −x and −y, a half turn that changes no correlation.
         corner = -np.abs(corner)
         mask = (
             detector["mask"][()].astype(np.int64)

@@ -1,6 +1,7 @@
 import ast
 from pathlib import Path
 
+import attrs
 import h5py
 import numpy as np
 import oe_xfel
@@ -87,8 +88,6 @@ def test_photon_noise_is_taken_out(tmp_path):
 
 
 def test_the_curvature_of_the_ewald_sphere_matters(run):
-    import attrs
-
     example = example_of(run)
 
     def misfit(correlations):
