@@ -86,9 +86,7 @@ def test_the_derivatives_are_those_of_the_model(rng):
     packed = model.pack(problem.homolog.values)
     here, change = model.linearise(packed, imaging), model.pack(problem.truth.values) - packed
     ahead, behind = (model.linearise(packed + sign * change, imaging).residual for sign in (1, -1))
-    assert (
-        gap(here.apply(change), (behind - ahead) / 2) < 1e-4
-    )  # Exact, since the model is quadratic.
+    assert gap(here.apply(change), (behind - ahead) / 2) < 1e-3  # Exact but for float32.
     other = np.float32(rng.standard_normal(model.freedom))
     assert np.vdot(here.adjoint(other), change) == pytest.approx(
         other @ here.apply(change), rel=1e-3

@@ -89,7 +89,8 @@ def atom(serial, chain, residue, x, y, z, b=90.0):
 ATOMS = atom(1, "A", 1, 110, 0, 5) + atom(2, "A", 2, 120, 0, 5, 30) + atom(3, "B", 1, 110, 10, 5)
 ASSEMBLY = """\
 REMARK 350 BIOMOLECULE: 1
-REMARK 350 APPLY THE FOLLOWING TO CHAINS: A, B
+REMARK 350 APPLY THE FOLLOWING TO CHAINS: A,
+REMARK 350 B
 REMARK 350   BIOMT1   1  1.000000  0.000000  0.000000        0.00000
 REMARK 350   BIOMT2   1  0.000000  1.000000  0.000000        0.00000
 REMARK 350   BIOMT3   1  0.000000  0.000000  1.000000        0.00000
@@ -122,7 +123,7 @@ def atoms_seen(volume):
 def test_models_become_their_assemblys_density(tmp_path, form, options, expected):
     text = ASSEMBLY + ATOMS
     if form == "cif":
-        structure = gemmi.read_pdb_string(text)
+        structure = gemmi.read_pdb_string(text.replace("A,\nREMARK 350 B", "A, B"))
         structure.setup_entities()
         text = structure.make_mmcif_document().as_string()
     path = tmp_path / f"m.{form}"

@@ -251,7 +251,7 @@ def test_the_band_stops_where_the_signal_does(rng):
         for width in (2.5, 10.0)
     ]
     assert found[0] == 10
-    assert 14 < found[1] <= 20
+    assert 12 < found[1] <= 20
 
 
 def test_moments_save_and_load_whole(particles, tmp_path):

@@ -280,3 +280,10 @@ def test_garbled_files_give_our_error_and_no_other(folder, name, place, noise, c
         assert str(folder) in str(error)
     else:
         assert len(particles.images()) == len(particles)
+
+
+def test_two_stacks_of_one_name_are_pointed_out(folder, tmp_path_factory, monkeypatch):
+    monkeypatch.chdir(tmp_path_factory.mktemp("elsewhere"))
+    assert not read(folder).warnings
+    write_raw_mrc("a.mrcs", IMAGES + 1, 2.0)
+    assert "--data-root chooses" in read(folder).warnings[0]

@@ -44,7 +44,7 @@ def test_pure_noise_is_too_little_data(particles, homolog, estimator, seed):
 
 
 def test_a_handful_of_faint_particles_is_too_little_data(pair):
-    found = run(Microscope(snr=0.05).simulate(pair[0], 200).particles(), pair[1])
+    found = run(Microscope(snr=0.03).simulate(pair[0], 120).particles(), pair[1])
     assert found.verdict is Verdict.TOO_LITTLE_DATA
     assert found.trust.relative_difference < 0.05
 

@@ -1,6 +1,7 @@
 """Particle metadata from any file, in RELION's terms, and its conversion to `Particles`."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -85,7 +86,15 @@ class Listing:
         check_ranges(columns, lambda row: self.where(self.numbers[row]))
         pixel_sizes = _pixel_sizes(path, columns)
         ctf = None if no_ctf else _ctf(path, columns)
-        source = self._images(data_root)
+        roots = [data_root] if data_root is not None else _likely_roots(path)
+        source = self._images(roots)
+        used, *others = _candidates(self.files[self.owners[0]], roots)
+        rivals = (other for other in others if not other.samefile(used))
+        warnings = [
+            f"{path}: both {used} and {rival} match its first stack. Using the former; "
+            "--data-root chooses"
+            for rival in rivals
+        ]
         has_angles = "rlnAngleRot" in columns and "rlnAngleTilt" in columns
         angles = [columns.get(label, 0 * pixel_sizes) for label in ANGLE_LABELS]
         return Particles(
@@ -99,11 +108,11 @@ class Listing:
             ctf_state=_ctf_state(path, columns, phase_flipped),
             angles_degrees=np.column_stack(angles) if has_angles else None,
             path=path,
+            warnings=tuple(warnings[:1]),
         )
 
-    def _images(self, data_root: Path | None) -> StackImages:
+    def _images(self, roots: list[Path]) -> StackImages:
         needed, owners = np.unique(self.owners, return_inverse=True)
-        roots = [data_root] if data_root is not None else _likely_roots(self.path)
         stacks = [Stack.open(_locate(self.path, self.files[owner], roots)) for owner in needed]
         source = StackImages(stacks, owners, self.indices)
         lengths = np.array([len(stack) for stack in stacks])[owners]
@@ -179,21 +188,22 @@ def _likely_roots(listing: Path) -> list[Path]:
     )
 
 
-def _locate(listing: Path, name: str, roots: list[Path]) -> Path:
+def _places(name: str, roots: list[Path]) -> list[Path]:
     name = name.removesuffix(":mrcs").removesuffix(":mrc")
-    candidates = list(dict.fromkeys(root / name for root in roots))
-    if len(roots) == 1:  # A root that the user gave may also be where the stacks were moved to.
-        candidates = list(dict.fromkeys([*candidates, roots[0] / Path(name).name]))
-    for candidate in candidates:
-        try:
-            if candidate.is_file():
-                return candidate
-        except (
-            OSError,
-            ValueError,
-        ):  # A folder that we may not enter, or a name that no file can have.
-            continue
+    # A root that the user gave may also be where the stacks were moved to.
+    moved = [roots[0] / Path(name).name] if len(roots) == 1 else []
+    return list(dict.fromkeys([*(root / name for root in roots), *moved]))
+
+
+def _candidates(name: str, roots: list[Path]) -> Iterator[Path]:
+    # Unlike Path.is_file, this is false for a closed folder or a name that no file can have.
+    return (place for place in _places(name, roots) if os.path.isfile(place))  # noqa: PTH113
+
+
+def _locate(listing: Path, name: str, roots: list[Path]) -> Path:
+    if found := next(_candidates(name, roots), None):
+        return found
     raise InputError(
         f"{listing}: the stack {name} was not found. Give the folder that this path starts from "
-        "with --data-root. Tried:\n" + "\n".join(f"  {candidate}" for candidate in candidates)
+        "with --data-root. Tried:\n" + "\n".join(f"  {place}" for place in _places(name, roots))
     )

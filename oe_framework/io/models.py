@@ -75,7 +75,7 @@ def _parse(path: Path) -> Any:
         if re.search(r"^_atom_site\.", text, re.MULTILINE):
             structure = gemmi.make_structure_from_block(gemmi.cif.read_string(text)[0])
         else:
-            structure = gemmi.read_pdb_string(text)
+            structure = gemmi.read_pdb_string(_with_marked_chain_lists(text))
         if not len(structure) or not structure[0].count_atom_sites():
             raise ValueError("it has no atoms")
         structure.setup_entities()
@@ -88,6 +88,16 @@ def _parse(path: Path) -> Any:
     structure.remove_hydrogens()
     structure.remove_alternative_conformations()
     return structure
+
+
+def _with_marked_chain_lists(text: str) -> str:
+    """Old files continue an assembly's list of chains with no "AND CHAINS:", which gemmi needs."""
+
+    def marked(line: re.Match[str]) -> str:
+        chains = re.findall(r"\w", line[1])  # One to a line, so that none passes column 80.
+        return "\n".join(f"REMARK 350 {'AND CHAINS:':>30} {chain}," for chain in chains)
+
+    return re.sub(r"^REMARK 350 +((?:\w, *)*\w,?) *\r?$", marked, text, flags=re.MULTILINE)
 
 
 def _remove_residues(

@@ -54,7 +54,7 @@ def read_particles(
         listing = attrs.evolve(listing, columns=listing.columns | {"rlnImagePixelSize": sizes})
     root = None if data_root is None else Path(data_root)
     particles = listing.particles(root, no_ctf=no_ctf, phase_flipped=phase_flipped)
-    return attrs.evolve(particles, warnings=_compare_pixel_sizes(particles))
+    return attrs.evolve(particles, warnings=particles.warnings + _compare_pixel_sizes(particles))
 
 
 def read_homolog(

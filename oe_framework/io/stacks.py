@@ -101,11 +101,11 @@ class StackImages:
         return repr(files).encode(errors="replace") + self.owners.tobytes() + self.indices.tobytes()
 
     def relion_names(self, rows: Array) -> list[str]:
-        """Return `NUMBER@STACK` names that RELION can follow from the working directory."""
-        files = [
-            str(s.path.relative_to(Path.cwd()) if s.path.is_relative_to(Path.cwd()) else s.path)
-            + ("" if s.path.suffix == ".mrcs" else ":mrcs")
-            for s in self.stacks
-        ]
+        """Return `NUMBER@STACK` names: from the root of a RELION project, or else absolute."""
+        root, files = Path.cwd(), []
+        in_project = (root / "default_pipeline.star").exists()
+        for path in (stack.path for stack in self.stacks):
+            name = path.relative_to(root) if in_project and path.is_relative_to(root) else path
+            files.append(f"{name}{'' if path.suffix == '.mrcs' else ':mrcs'}")
         pairs = zip(self.indices[rows].tolist(), self.owners[rows].tolist(), strict=True)
         return [f"{index + 1:06}@{files[owner]}" for index, owner in pairs]

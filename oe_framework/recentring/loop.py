@@ -61,7 +61,7 @@ def recentre(
 ) -> Recentred:
     """Centre and clean picks whose fitted centring error is given. A coarse band is enough."""
     sample = drawn = picks.sample(_SAMPLE)
-    deviation, density, bounds = max(1.3 * error_angstrom, 4.0), None, (0.0, np.inf)
+    deviation, density = max(1.3 * error_angstrom, 4.0), None
     with progress_bar("Learning to centre", ROUNDS, "round") as bar:
         for number in range(ROUNDS):
             moments = run_pass(drawn, settings)
@@ -74,15 +74,14 @@ def recentre(
                 fitted, whole, density = _better_map(fitted, density)
             scorer = Scorer.build(_modes(fitted, whole), settings, deviation)
             scores = _score(scorer, sample, number)
-            # Junk may be half the picks, so the median would be too low.
-            bounds = np.multiply(_KEPT, np.quantile(scores.strengths, 0.7))
-            kept = _within(scores.strengths, bounds)
+            limits = _Limits.of(scores)
+            kept = limits.kept(scores)
             drawn = _moved(sample, scores.drawn)[kept]
             deviation = max(2.0, float(np.sqrt(np.mean(scores.drawn[kept] ** 2))))
             bar.update()
     if len(sample) < len(picks):
         scores = _score(scorer, picks, ROUNDS)
-        kept = _within(scores.strengths, bounds)
+        kept = limits.kept(scores)
     best, drawn = (_moved(picks, shifts)[kept] for shifts in (scores.best, scores.drawn))
     return Recentred(best, drawn, len(picks) - len(best), deviation)
 
@@ -115,19 +114,38 @@ def _modes(fitted: ImageAutocorrelation, whole: Spectrum) -> Modes:
 
 def _score(scorer: Scorer, particles: Particles, seed: int) -> Scores:
     batches, count = particles.batches(_BATCH), len(particles)
-    total = Scores(np.empty((count, 2)), np.empty((count, 2)), np.empty(count))
+    total = Scores(np.empty((count, 2)), np.empty((count, 2)), np.empty(count), np.empty(count))
     results = threaded_map(lambda rows: scorer(particles[rows], seed), batches)
     with progress_bar("Centring images", count, "image") as bar:
         for rows, scores in zip(batches, results, strict=True):
-            total.best[rows], total.drawn[rows], total.strengths[rows] = attrs.astuple(scores)
+            for whole, part in zip(attrs.astuple(total), attrs.astuple(scores), strict=True):
+                whole[rows] = part
             bar.update(len(rows))
     return total
 
 
-def _within(strengths: Array, bounds: Array | tuple[float, float]) -> Array:
-    """Choose the picks to keep. If no signal shows at all, there is no ground to drop any."""
-    kept = (strengths >= bounds[0]) & (strengths <= bounds[1])
-    return kept if kept.mean() > 0.1 else np.ones_like(kept)
+@attrs.frozen
+class _Limits:
+    """What a pick must show to be kept."""
+
+    strengths: Array
+    haze: float
+
+    @classmethod
+    def of(cls, scores: Scores) -> "_Limits":
+        # Junk may be half the picks, so the median would be too low.
+        strengths = np.multiply(_KEPT, np.quantile(scores.strengths, 0.7))
+        hazes = scores.hazes[cls(strengths, np.inf).kept(scores)]
+        middle = np.median(hazes)
+        return cls(strengths, middle + 3 * 1.4826 * np.median(np.abs(hazes - middle)))
+
+    def kept(self, scores: Scores) -> Array:
+        """Choose the picks. If no signal shows at all, there is no ground to drop any."""
+        least, most = self.strengths
+        kept = (
+            (scores.strengths >= least) & (scores.strengths <= most) & (scores.hazes <= self.haze)
+        )
+        return kept if kept.mean() > 0.1 else np.ones_like(kept)
 
 
 def _moved(particles: Particles, shifts: Array) -> Particles:

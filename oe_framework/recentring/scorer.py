@@ -69,11 +69,14 @@ class Scores:
     Attributes:
         best, drawn: (n, 2) the likeliest move in Å, and one drawn from the posterior.
         strengths: (n,) the signal seen over the signal expected: near 0 for an empty pick.
+        hazes: (n,) the log of the power on the scale of the box, where ice shows and the CTF
+            leaves a molecule little.
     """
 
     best: Array
     drawn: Array
     strengths: Array
+    hazes: Array
 
 
 @attrs.frozen(eq=False)
@@ -100,7 +103,9 @@ class Scorer:
     def __call__(self, batch: Particles, seed: int) -> Scores:
         cropping = crop_for(batch, self.settings.band)
         cropped = cropping.read(batch, normalise=self.settings.normalise)
-        even, odd = corrected(cropping, cropping.quadrants(cropped.sums), batch)
+        quadrants, k = cropping.quadrants(cropped.sums), np.hypot(cropping.kx, cropping.ky)
+        haze = np.square(quadrants[..., (k > 0) & (k < 3.5 * cropping.step)]).mean(axis=(1, 2))
+        even, odd = corrected(cropping, quadrants, batch)
         gains = self._ctf_gains(batch)
         even, odd = (
             x.reshape(len(batch), -1) / single(np.sqrt(gains))[:, None] for x in (even, odd)
@@ -116,6 +121,7 @@ class Scorer:
             self._around(posterior, posterior.argmax(axis=1)),
             self._around(posterior, (posterior + luck).argmax(axis=1)),
             (evidence - self.modes.noise_score) / (gains * self.modes.signal_score),
+            np.log(haze + 1e-30),
         )
 
     def _log_ratios(self, cropping: Crop, even: Array, odd: Array) -> Array:

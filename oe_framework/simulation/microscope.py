@@ -1,5 +1,6 @@
 """Particle images of a known map, with RELION's conventions."""
 
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -144,9 +145,12 @@ class Simulation:
         maps = {"truth.mrc": self.volume} | ({"homolog.mrc": homolog} if homolog else {})
         for name in ("particles.star", *maps):
             check_writable(folder / name, overwrite=overwrite)
+        # Stacks are looked for in several folders, so those of other sets must not share a name.
+        label = zlib.crc32(self.volume.data.tobytes() + self.angles_degrees.tobytes())
+        label = zlib.crc32(repr(self.microscope).encode(), label)
         with staging(folder, overwrite=overwrite) as scratch:
             for number, images in enumerate(self._batches(), start=1):
-                stack = f"particles_{number:04}.mrcs"
+                stack = f"particles_{label:08x}_{number:04}.mrcs"
                 write_mrc(scratch / stack, Volume(images, pixel), stack=True)
                 names += [f"{index + 1:06}@{stack}" for index in range(len(images))]
             angles = self.angles_degrees if with_angles else None

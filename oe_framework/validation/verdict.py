@@ -114,7 +114,9 @@ def judge(
     if does_not_fit:
         return Verdict.DOES_NOT_FIT
     # A difference that explains less than it leaves may be no more than the model's own faults.
-    if test.z_score > SIGNIFICANT and explained > (left - doubt) * (1 if constrained else 0.5):
+    if test.z_score > SIGNIFICANT and explained > (left - 2 * fit.standard_error) * (
+        1 if constrained else 0.5
+    ):
         return Verdict.SUPPORTED
     if fit.signal < ENOUGH_SIGNAL * fit.standard_error:
         return Verdict.TOO_LITTLE_DATA
