@@ -48,7 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 for success, 2 for a user's mistake and 130 if interrupted."""
     arguments = list(sys.argv[1:] if argv is None else argv)
-    if "numpy" not in sys.modules:
+    if "numpy" not in sys.modules:  # Otherwise we are a guest in another program.
         # We run our own threads. Left alone, these libraries start one for every core on import.
         for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
             os.environ[name] = "1"

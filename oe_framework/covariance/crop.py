@@ -16,7 +16,7 @@ from oe_framework.core.band import Band
 from oe_framework.core.errors import InputError
 from oe_framework.core.particles import Particles
 
-_CHUNK_BYTES = 1 << 20  # Images stay in the processor's cache from reading to cropping.
+_CHUNK_BYTES = 1 << 22  # Images stay in the processor's cache from reading to cropping.
 _BACKGROUND_PIXELS = 3000
 _HASH_MULTIPLIER = 0x9E3779B97F4A7C15
 
@@ -46,6 +46,7 @@ class Crop:
     kx: Array = attrs.field(eq=False)
     ky: Array = attrs.field(eq=False)
     _waves: Array = attrs.field(eq=False)
+    _corners: Array = attrs.field(eq=False)
     _quadrant_index: Array = attrs.field(eq=False)
     _background_index: Array = attrs.field(eq=False)
 
@@ -70,9 +71,10 @@ class Crop:
             for part in (slice(at, at + chunk) for at in range(0, count, chunk)):
                 images = particles.source.read(particles.rows[part])
                 pixels = images.reshape(len(images), -1)
-                pixels.take(self._background_index, axis=1, out=background[part], mode="wrap")
+                pixels.take(self._background_index, axis=1, out=background[part], mode="clip")
                 middles[part] = images[:, self.box // 2]
-                np.matmul(self._waves @ images, across, out=sums[part])
+                rows = (self._waves @ images).reshape(-1, self.box)
+                np.matmul(rows, across, out=sums[part].reshape(-1, size))
             means = background.mean(axis=1)
             background -= means[:, None]
             deviations = np.sqrt(np.vecdot(background, background) / background.shape[1])
@@ -89,27 +91,18 @@ class Crop:
 
     def quadrants(self, sums: Array) -> Array:
         """Pick out the disc: (n, 4, points)."""
-        return sums.reshape(len(sums), -1).take(self._quadrant_index, axis=1, mode="wrap")
+        return sums.reshape(len(sums), -1).take(self._quadrant_index, axis=1, mode="clip")
 
     def background_power(self, sums: Array) -> Array:
         """Return (nodes,): the power spectrum of the images' corners, added over the batch."""
-        # On a grid of exactly the cropped size, white noise is still white.
-        size = 2 * self.width - 1
-        waves = _waves(size, self.width)
-        twice = np.tile(np.where(np.arange(self.width) > 0, 2, 1), 2).astype(np.float32)
-        back = waves * twice[:, None]
-        axis = centred_axis(size) / (size / 2)
-        mask = (1 - soft_edge(distances(axis, axis), 0.85, 1.05)).astype(np.float32)
-        corners = back.T.copy() @ sums @ back
-        corners *= mask
-        masked = (waves @ corners @ waves.T.copy()).reshape(len(sums), -1)
+        masked = self._corners @ sums
+        masked = (masked.reshape(-1, len(self._corners)) @ self._corners.T).reshape(len(sums), -1)
         power = np.einsum("ij,ij->j", masked, masked).reshape(2, self.width, 2, -1).sum((0, 2))
         radii = distances(*[np.arange(self.width)] * 2).ravel()
         rings = np.rint(radii).astype(int)
         # The first rings have lost power with the mean of the background.
         count, total, centre = (np.bincount(rings, w)[2:] for w in (None, power.ravel(), radii))
-        power = total / count / np.mean(mask**2)
-        return np.interp(self.band.nodes / self.step, centre / count, power)
+        return np.interp(self.band.nodes / self.step, centre / count, total / count)
 
 
 @lru_cache(maxsize=8)
@@ -133,9 +126,18 @@ def crop(band: Band, box: int, pixel_size_angstrom: float) -> Crop:
         kx,
         ky,
         _waves(box, width),
+        _corners(width),
         index,
         background,
     )
+
+
+def _corners(width: int) -> Array:
+    """Return the matrix that masks one axis of the sums down to its two ends, at equal power."""
+    size = 2 * width - 1  # On a grid of exactly the cropped size, white noise is still white.
+    waves, twice = _waves(size, width), np.tile(np.minimum(np.arange(width) + 1, 2), 2)
+    mask = 1 - soft_edge(np.abs(centred_axis(size)) / (size / 2), 0.5, 0.8)
+    return single((waves * mask) @ waves.T * twice / np.sqrt(np.mean(mask**2)))
 
 
 def _waves(size: int, width: int) -> Array:

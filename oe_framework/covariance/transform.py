@@ -64,7 +64,7 @@ class Projection:
         )
         products = [part @ matrix for part, matrix in zip(parts, self._matrices, strict=True)]
         packed = np.concatenate([*products, np.zeros((len(even), 1), np.float32)], axis=1)
-        return packed.take(self._layout, axis=1, mode="wrap")
+        return packed.take(self._layout, axis=1, mode="clip")
 
 
 def projection(crop: Crop) -> Projection:
@@ -94,4 +94,4 @@ def _build_projection(crop: Crop) -> Projection:
             matrices.append(np.ascontiguousarray(matrix.T))
             layout[wave, orders, rings] = start + np.arange(len(orders))
             start += len(orders)
-    return Projection(tuple(matrices), layout)
+    return Projection(tuple(matrices), np.where(layout < 0, start, layout))

@@ -22,7 +22,8 @@ import oe_framework
 LAUNCHER = """
 import resource, subprocess, sys
 status = subprocess.call([sys.executable, "-m", "oe_framework", *sys.argv[1:]], stdout=sys.stderr)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6))
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+print(peak / (1e9 if sys.platform == "darwin" else 1e6))
 sys.exit(status)
 """
 
