@@ -19,8 +19,8 @@ from oe_framework.estimators.local_steps import Fit, start
 
 # From loose to tight: a region whose variance has collapsed does not come back.
 STRENGTHS = 4.0, 2.7, 1.8, 1.2
-_OPENING_ROUNDS = 4
-_MOST_FINAL_ROUNDS = 12
+_LEAST_OPENING_ROUNDS = 4
+_MOST_ROUNDS = 12
 _SETTLED = 0.03
 
 
@@ -52,14 +52,9 @@ class LocalFit(WholeMapEstimator):
     def run(self, autocorrelation: Autocorrelation) -> Estimate:
         fit, prior = begin(autocorrelation, self._mask)
         strengths = STRENGTHS if self.strength is None else (self.strength,) * len(STRENGTHS)
-        total = _OPENING_ROUNDS + len(strengths) + _MOST_FINAL_ROUNDS
-        with progress_bar("Fitting the map", total, "round") as bar:
-            halves = [fit.half(0), fit.half(1)]
-            for number in range(_OPENING_ROUNDS):
-                # Early on, this steers the search away from minima that no molecule could be.
-                halves = [half.at(prior.feasible(half.density)) for half in halves]
-                halves = _advance(halves, prior, strengths[0] if number else None, 8 + 2 * number)
-                bar.update()
+        with progress_bar("Fitting the map", 1 + len(strengths) + _MOST_ROUNDS, "round") as bar:
+            halves = _opening([fit.half(0), fit.half(1)], prior, strengths[0])
+            bar.update()
             densities, scores = [], []
             for strength in strengths:
                 halves = _advance(halves, prior, strength, 15)
@@ -73,7 +68,7 @@ class LocalFit(WholeMapEstimator):
             chosen = tightest_within_one_error(np.array(scores), 2 * fit.freedom)
             first, second = densities[chosen]
             fit = fit.merged(first, second)
-            for _ in range(_MOST_FINAL_ROUNDS):
+            for _ in range(_MOST_ROUNDS):
                 before = fit.density
                 fit = fit.improved(prior.spread(before, strengths[chosen]), 25)
                 bar.update()
@@ -101,6 +96,21 @@ def tightest_within_one_error(scores: Array, freedom: int) -> int:
     Faults of the model are the same in both half sets, so the lowest score alone fits them too.
     """
     return int(np.flatnonzero(scores <= scores.min() * (1 + np.sqrt(2 / freedom)))[-1])
+
+
+def _opening(fits: list[Fit], prior: LocalPrior, strength: float) -> list[Fit]:
+    """Get near a minimum. That takes longer when the difference is large."""
+    fits, misfit = _advance(fits, prior, None, 8), np.inf
+    for number in range(2, _MOST_ROUNDS):
+        # Early on, this steers the search away from minima that no molecule could be.
+        if number <= _LEAST_OPENING_ROUNDS:
+            fits = [fit.at(prior.feasible(fit.density)) for fit in fits]
+        fits = _advance(fits, prior, strength, min(6 + 2 * number, 15))
+        if number >= _LEAST_OPENING_ROUNDS:
+            before, misfit = misfit, sum(threaded_map(lambda fit: fit.held_out(fit), fits))
+            if misfit < 1.5 * len(fits) * fits[0].freedom or misfit > 0.85 * before:
+                break
+    return fits
 
 
 def _advance(fits: list[Fit], prior: LocalPrior, strength: float | None, steps: int) -> list[Fit]:

@@ -10,9 +10,9 @@ from oe_framework.core.symmetry import Symmetry
 from oe_framework.core.volume import Volume
 
 # In units of the protein's density, and of the resolution.
-_FIRST_SPREAD = 0.4
+_FIRST_SPREAD = 0.25
 _LEAST_SPREAD = 0.003
-_BLUR = 0.55
+_BLUR = 0.45
 
 
 @attrs.frozen(eq=False)
