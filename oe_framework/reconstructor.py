@@ -20,7 +20,7 @@ from oe_framework.covariance import CovarianceEstimator, Moments, ShrinkageCovar
 from oe_framework.covariance.extent import Polarity
 from oe_framework.estimators import CoefficientEstimator
 from oe_framework.io.files import PathLike, writing
-from oe_framework.pipeline import Pipeline
+from oe_framework.pipeline import Inputs, Pipeline
 from oe_framework.results import Result
 from oe_framework.validation.ranking import Ranked
 
@@ -114,7 +114,9 @@ class Reconstructor:
             checkpoint: a file in which a long pass saves its progress, and from which it resumes.
         """
         with running(threads=self.threads, progress=self.progress):
-            return self._pipeline(executor, checkpoint).reconstruct(particles, homolog, mask)
+            return Pipeline(self._inputs(executor, checkpoint)).reconstruct(
+                particles, homolog, mask
+            )
 
     def moments(
         self,
@@ -124,9 +126,9 @@ class Reconstructor:
         executor: Submitter | None = None,
         checkpoint: PathLike | None = None,
     ) -> Moments:
-        """Make the pass alone. `part` = (i, n) takes the i-th of n parts, counted from 1."""
+        """Make the pass alone. `part` = (i, n) takes the i-th of n parts, from 1."""
         with running(threads=self.threads, progress=self.progress):
-            return self._pipeline(executor, checkpoint).moments(particles, part=part)
+            return self._inputs(executor, checkpoint).moments(particles, part=part)
 
     def rank(
         self,
@@ -137,7 +139,7 @@ class Reconstructor:
     ) -> list[Ranked]:
         """Sort candidate structures by how well each explains the particles, in one pass."""
         with running(threads=self.threads, progress=self.progress):
-            return self._pipeline(executor, None).rank(particles, homologs)
+            return Pipeline(self._inputs(executor, None)).rank(particles, homologs)
 
     def configuration(self) -> dict[str, Any]:
         """Return every setting that affects the map, as plain values."""
@@ -165,5 +167,5 @@ class Reconstructor:
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
-    def _pipeline(self, executor: Submitter | None, checkpoint: PathLike | None) -> Pipeline:
-        return Pipeline(self, executor, None if checkpoint is None else Path(checkpoint))
+    def _inputs(self, executor: Submitter | None, checkpoint: PathLike | None) -> Inputs:
+        return Inputs(self, executor, None if checkpoint is None else Path(checkpoint))

@@ -3,6 +3,7 @@ import json
 import shutil
 import subprocess
 import sys
+import types
 from html.parser import HTMLParser
 
 import mrcfile
@@ -229,3 +230,9 @@ def test_the_report_in_a_browser(report, tmp_path):
     ]
     shown = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
     assert "<title>drawn 13 first verdict</title>" in shown
+
+
+def test_a_full_disk_is_noticed_before_the_pass(oe, call, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: types.SimpleNamespace(free=1000))
+    status, out, error = oe(*call)
+    assert status == 2 and "Free some space" in error and not out

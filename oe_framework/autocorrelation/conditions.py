@@ -3,7 +3,8 @@
 import attrs
 import numpy as np
 
-from oe_framework.autocorrelation.likelihood import Imaging, Likelihood, Linearisation
+from oe_framework.autocorrelation.imaging import Imaging
+from oe_framework.autocorrelation.likelihood import Likelihood, Linearisation
 from oe_framework.core.arrays import Array, single
 from oe_framework.core.spectrum import Spectrum
 

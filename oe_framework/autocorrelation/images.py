@@ -7,8 +7,9 @@ import numpy as np
 
 from oe_framework.autocorrelation.base import Autocorrelation
 from oe_framework.autocorrelation.conditions import fit_conditions, placed
+from oe_framework.autocorrelation.imaging import Imaging
 from oe_framework.autocorrelation.legendre import autocorrelation_matrices
-from oe_framework.autocorrelation.likelihood import Imaging, Likelihood
+from oe_framework.autocorrelation.likelihood import Likelihood
 from oe_framework.basis.base import Coefficients, Expansion
 from oe_framework.core.arrays import Array
 from oe_framework.core.spectrum import Spectrum

@@ -12,52 +12,19 @@ import attrs
 import numpy as np
 import scipy
 
+from oe_framework.autocorrelation.coordinates import radial_packing, whitening
+from oe_framework.autocorrelation.imaging import Imaging
 from oe_framework.autocorrelation.views import Pairing, ViewModel, view_model
 from oe_framework.core.arrays import TAU, Array, cubic_splines, single
 from oe_framework.core.band import Band
 from oe_framework.core.harmonics import Harmonics
 from oe_framework.core.spectrum import Spectrum
 from oe_framework.covariance.base import Covariance
-from oe_framework.covariance.steerable import steerable
 from oe_framework.covariance.transfer import Transfer
 
 ENVELOPE_TERMS = 8
 NOISE_TERMS = 12
 _ICE_TERMS = 4
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class Imaging:
-    """The unknowns that lie between a map and the images' moment.
-
-    Attributes:
-        log_envelope: spline coefficients of log g(k).
-        noise: the amounts of the terms in the noise spectrum.
-        centring_variance: σ², in Å² along each axis.
-        views: the amounts of the harmonics in the view density.
-        offset_angstrom: how far the map has been moved along each of the group's free axes.
-    """
-
-    log_envelope: Array
-    noise: Array
-    centring_variance: float
-    views: Array
-    offset_angstrom: Array
-
-    def vector(self) -> Array:
-        return np.hstack(attrs.astuple(self))
-
-    def stepped(self, step: Array) -> "Imaging":
-        """Add a step in the order of `vector`."""
-        ends = np.cumsum([np.size(part) for part in attrs.astuple(self)])
-        envelope, noise, variance, views, offset = np.split(self.vector() + step, ends[:-1])
-        return Imaging(
-            log_envelope=envelope,
-            noise=noise,
-            centring_variance=max(0.0, float(variance[0])),
-            views=views,
-            offset_angstrom=offset,
-        )
 
 
 @attrs.frozen(eq=False)
@@ -87,7 +54,7 @@ class Likelihood:
         view_degree: int,
         fits_centring: bool,
     ) -> "Likelihood":
-        whitener, sizes = _whitener(covariance)
+        whitener, sizes = whitening(covariance)
         m, i, j = np.indices(whitener.shape)
         upper = (i <= j) & (j < sizes[m])
         return cls(
@@ -98,7 +65,7 @@ class Likelihood:
             whitener,
             np.flatnonzero(upper),
             single(np.where(i < j, np.sqrt(2), 1)[upper]),
-            _packing(covariance.band, radius_angstrom + covariance.band.resolution_angstrom),
+            radial_packing(covariance.band, radius_angstrom + covariance.band.resolution_angstrom),
         )
 
     def half(self, index: int) -> "Likelihood":
@@ -178,12 +145,14 @@ class Likelihood:
 
     def prior(self, imaging: Imaging) -> Array:
         """Return R, such that ‖R · imaging.vector()‖² is the χ² of our weak beliefs about it."""
-        bends = np.diff(np.eye(ENVELOPE_TERMS), 2, axis=0) / 0.15
+        # Scale and sharpening are free. Anything else in the envelope should be small and smooth.
+        free = np.linalg.lstsq(self._envelope_terms.T, self.band.nodes[:, None] ** [0, 2])[0]
+        rest = np.eye(ENVELOPE_TERMS) - free @ np.linalg.pinv(free)
         # Views can mimic a difference in the map, so they count as even until shown otherwise.
         degrees = self.views.term_degrees
         seen = np.sqrt(np.bincount(degrees, imaging.views**2) / np.bincount(degrees).clip(1))
         return scipy.linalg.block_diag(
-            bends,
+            np.vstack([rest / 0.4, np.diff(rest, 2, axis=0) / 0.15]),
             np.eye(len(imaging.noise))[1:] / 3,
             np.zeros((0, 1)),
             np.diag(1 / np.hypot(0.15 / degrees, seen[degrees])),
@@ -324,34 +293,3 @@ def fit_bytes(shells: float, group_order: int) -> float:
     degrees, radial, nodes = TAU * shells, 2 * shells + 10, 4 * shells + 8
     pairings = 2 * degrees**3 * radial / group_order  # Bytes; about ten are alive at once.
     return 3e8 + 10 * pairings + 8e4 * degrees**2 / group_order**2 + 200 * degrees * nodes**2
-
-
-def _whitener(covariance: Covariance) -> tuple[Array, Array]:
-    """Return (M, J, J) matrices (n_m/2)^¼ S_m^−½, and how many rows of each are in use."""
-    second, sizes = covariance.second_moment, covariance.used.sum(axis=1)
-    unit = covariance.noise_blocks(np.ones(covariance.band.size))
-    # The model is not exact, so even noise-free images do not get unbounded weights.
-    level = np.einsum("mii->", second) / np.einsum("mii->", unit)
-    noise = covariance.noise_blocks(covariance.noise_spectrum)
-    whitener = np.zeros_like(second)
-    for m, size in enumerate(sizes):
-        # With few images, the sample's smallest eigenvalues are too small.
-        doubt = min(1.0, size / covariance.samples[m])
-        scatter = ((1 - doubt) * second[m] + doubt * noise[m] + 1e-3 * level * unit[m])[
-            :size, :size
-        ]
-        keep = np.eye(size)
-        if m == 0:  # An image's mean level is not trusted: every normalisation changes it.
-            keep = scipy.linalg.null_space(steerable(covariance.band).at(np.zeros(1))[0, :size].T).T
-        values, vectors = np.linalg.eigh(keep @ scatter @ keep.T)
-        whitener[m, : len(keep), :size] = (vectors / np.sqrt(values)).T @ keep
-    sizes[0] -= 1
-    return whitener * (covariance.samples[:, None, None] / 2) ** 0.25, sizes
-
-
-def _packing(band: Band, radius_angstrom: float) -> Array:
-    """Return orthonormal rows that span √weights · A_lm(k) for every molecule of this radius."""
-    phases = TAU * np.outer(np.linspace(0, radius_angstrom, 2 * band.size), band.nodes)
-    waves = np.vstack([np.cos(phases), np.sin(phases)]) * np.sqrt(band.weights)
-    _, values, vectors = np.linalg.svd(waves, full_matrices=False)
-    return vectors[values > 1e-3 * values[0]]

@@ -17,6 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    import attrs
+
     from oe_framework import Microscope, Reconstructor, phantom, read_homolog, read_particles
     from oe_framework.core.parallel import running
     from oe_framework.results.result import check_folder
@@ -29,12 +31,12 @@ def run(options: argparse.Namespace) -> None:
         truth, homolog = phantom("C4", box=40, voxel_size_angstrom=4.5, seed=1)
         simulation = Microscope(snr=0.2, centring_error_angstrom=1.5).simulate(truth, 5000)
         simulation.save(data, homolog=homolog, overwrite=options.overwrite)
+        # With no file to its name, the set draws no warning that it records no shifts.
+        particles = attrs.evolve(read_particles(data / "particles.star"), path=None)
         reconstructor = Reconstructor(
             symmetry="C4", estimator=_ESTIMATORS, resolution_angstrom=12, progress=True
         )
-        result = reconstructor.run(
-            read_particles(data / "particles.star"), read_homolog(data / "homolog.mrc")
-        )
+        result = reconstructor.run(particles, read_homolog(data / "homolog.mrc"))
         result.save(folder, overwrite=options.overwrite)
     print_result(result, folder)
     print(

@@ -28,12 +28,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from oe_framework.io.files import check_writable
+    from oe_framework.io.files import check_space, check_writable
     from oe_framework.io.read import read_particles
 
     reconstructor, output = shared.reconstructor(options), options.output
     check_writable(output, overwrite=options.overwrite)
     particles = read_particles(options.particles, **shared.reading_options(options))
+    check_space(output.parent, 8 * len(particles) + 1_000_000)
     checkpoint = output.with_name(output.name + ".checkpoint")
     with shared.cluster(options.scheduler) as client:
         moments = reconstructor.moments(

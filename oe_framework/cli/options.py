@@ -78,6 +78,11 @@ def add_threads(parser: Any) -> None:
     )
 
 
+def add_particles_or_moments(parser: argparse.ArgumentParser) -> None:
+    text = "a STAR or .cs file, a stack, or moments.npz"
+    parser.add_argument("particles", type=Path, metavar="PARTICLES", help=text)
+
+
 def add_particle_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("particles").add_argument
     add("--data-root", type=Path, metavar="DIR", help="the folder that stack paths start from")

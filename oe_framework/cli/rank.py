@@ -9,12 +9,7 @@ NAME = "rank"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "particles",
-        type=Path,
-        metavar="PARTICLES",
-        help="a STAR or .cs file, a stack, or moments.npz",
-    )
+    shared.add_particles_or_moments(parser)
     parser.add_argument("homologs", type=Path, nargs="+", metavar="HOMOLOG", help="maps or models")
     parser.add_argument(
         "--diameter",

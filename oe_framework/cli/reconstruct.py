@@ -16,12 +16,7 @@ CHECKPOINT = "checkpoint.npz"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "particles",
-        type=Path,
-        metavar="PARTICLES",
-        help="a STAR or .cs file, a stack, or moments.npz",
-    )
+    shared.add_particles_or_moments(parser)
     parser.add_argument(
         "homolog", type=Path, metavar="HOMOLOG", help="an MRC map, or a PDB or mmCIF model"
     )
@@ -69,6 +64,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     import attrs
 
+    from oe_framework.io.files import check_space
     from oe_framework.io.mrc import read_map
     from oe_framework.results.result import check_folder, result_files
 
@@ -82,6 +78,7 @@ def run(options: argparse.Namespace) -> None:
             )
     check_folder(folder, names, overwrite=options.overwrite)
     data, homolog = shared.particles_or_moments(options), shared.homolog(options.homolog, options)
+    check_space(folder, 4 * data.box**3 * (6 + len(names)) + 5_000_000)
     mask = options.mask and read_map(options.mask)
     with shared.cluster(options.scheduler) as client:
         result = reconstructor.run(

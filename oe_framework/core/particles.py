@@ -117,7 +117,8 @@ class Particles:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, selection: Array | slice) -> "Particles":
+    def __getitem__(self, selection: Array | slice | int) -> "Particles":
+        selection = selection if isinstance(selection, slice) else np.atleast_1d(selection)
         return attrs.evolve(
             self,
             rows=self.rows[selection],

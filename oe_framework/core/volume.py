@@ -82,6 +82,11 @@ class Volume:
         indices = np.moveaxis(indices + np.array(self.data.shape) // 2, -1, 0)
         return scipy.ndimage.map_coordinates(self.data, indices, order=order)
 
+    def moved(self, shift_angstrom: Array) -> "Volume":
+        """Move the density by (x, y, z) within its box, with linear interpolation."""
+        voxels = shift_angstrom[::-1] / self.voxel_size_angstrom
+        return attrs.evolve(self, data=scipy.ndimage.shift(self.data, voxels, order=1))
+
     def rotated(self, rotation: Array) -> "Volume":
         """Turn the map about its middle by a (3, 3) matrix on (x, y, z), with quintic splines."""
         if np.array_equal(rotation, np.eye(3)):

@@ -7,6 +7,7 @@ import numpy as np
 from attrs.validators import gt, optional
 
 from oe_framework.autocorrelation.base import Autocorrelation
+from oe_framework.autocorrelation.images import ImageAutocorrelation
 from oe_framework.basis.base import Coefficients
 from oe_framework.basis.polar_grid import PolarGrid
 from oe_framework.core.arrays import Array
@@ -87,7 +88,11 @@ def begin(autocorrelation: Autocorrelation, mask: Volume | None = None) -> tuple
     expansion = autocorrelation.expansion
     grid = PolarGrid.build(expansion.band, expansion.harmonics, expansion.radius_angstrom)
     fit = start(autocorrelation, grid)
-    return fit, LocalPrior.build(grid, fit.homolog_values(), expansion.harmonics.symmetry, mask)
+    symmetry = expansion.harmonics.symmetry
+    if mask is not None and isinstance(autocorrelation, ImageAutocorrelation):
+        offset = autocorrelation.imaging.offset_angstrom @ symmetry.free_axes
+        mask = mask.moved(offset)  # It follows the homolog onto the particles' centre.
+    return fit, LocalPrior.build(grid, fit.homolog_values(), symmetry, mask)
 
 
 def tightest_within_one_error(scores: Array, freedom: int) -> int:

@@ -10,7 +10,8 @@ import scipy
 from oe_framework.autocorrelation.base import Autocorrelation
 from oe_framework.autocorrelation.conditions import Nuisances, placed
 from oe_framework.autocorrelation.images import ImageAutocorrelation
-from oe_framework.autocorrelation.likelihood import Imaging, Likelihood, Linearisation
+from oe_framework.autocorrelation.imaging import Imaging
+from oe_framework.autocorrelation.likelihood import Likelihood, Linearisation
 from oe_framework.basis.polar_grid import PolarGrid
 from oe_framework.core.arrays import Array, conjugate_gradients, single
 from oe_framework.core.spectrum import Spectrum

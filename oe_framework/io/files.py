@@ -65,6 +65,16 @@ def is_text(start: bytes) -> bool:
     )
 
 
+def check_space(folder: Path, needed_bytes: int) -> None:
+    """Fail now if the disk that will hold `folder` is too full."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if (free := shutil.disk_usage(existing).free) < needed_bytes:
+        raise InputError(
+            f"{folder}: the result needs {needed_bytes / 1e6:,.0f} MB, and its disk has "
+            f"{free / 1e6:,.0f} MB free. Free some space, or choose another output"
+        )
+
+
 def check_writable(path: Path, *, overwrite: bool) -> None:
     """Fail now, before any long work, if `path` could not or may not be written later."""
     with _write_errors(path):

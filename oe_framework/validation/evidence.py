@@ -9,7 +9,8 @@ import numpy as np
 
 from oe_framework.autocorrelation.conditions import Nuisances, fit_conditions, placed
 from oe_framework.autocorrelation.images import ImageAutocorrelation
-from oe_framework.autocorrelation.likelihood import Imaging, Likelihood, Linearisation
+from oe_framework.autocorrelation.imaging import Imaging
+from oe_framework.autocorrelation.likelihood import Likelihood, Linearisation
 from oe_framework.core.arrays import Array
 from oe_framework.core.parallel import threaded_map
 from oe_framework.core.spectrum import Spectrum
