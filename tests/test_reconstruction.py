@@ -62,7 +62,7 @@ def test_the_maps_are_consistent(result, pair):
 
 @pytest.mark.parametrize(("name", "seed"), [("C1", 0), ("D3", 1), ("T", 2), ("O", 3), ("I", 4)])
 def test_other_groups(name, seed):
-    box = 24 if name == "C1" else 40
+    box = 24 if name == "C1" else 32
     pair = phantom(name, box=box, voxel_size_angstrom=5.5, seed=seed)
     particles = Microscope(snr=0.5, centring_error_angstrom=1.5).simulate(pair[0], 3000).particles()
     found = Reconstructor(symmetry=name, resolution_angstrom=14).run(particles, pair[1])

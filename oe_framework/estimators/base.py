@@ -31,6 +31,11 @@ class Estimate:
     details: Mapping[str, Any] = attrs.Factory(dict)
 
     @property
+    def relative_difference(self) -> float:
+        """The norm of the difference over that of the homolog."""
+        return self.difference.norm() / self.autocorrelation.reference.norm()
+
+    @property
     def coefficients(self) -> Coefficients:
         return self.autocorrelation.homolog + self.autocorrelation.expansion.project(
             self.difference

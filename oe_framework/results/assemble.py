@@ -12,13 +12,14 @@ from oe_framework.core.journal import Journal
 from oe_framework.core.parallel import threaded_map
 from oe_framework.core.particles import Particles
 from oe_framework.estimators.base import Estimate
+from oe_framework.estimators.local_fit import LocalFit
 from oe_framework.results.diagnostics import Diagnostics
 from oe_framework.results.maps import added, coarse_map
 from oe_framework.results.result import CoarseMaps, Result
 from oe_framework.validation.confidence import confidence_map
 from oe_framework.validation.evidence import hold_out, measure_homolog
 from oe_framework.validation.fsc import fsc
-from oe_framework.validation.verdict import LARGE_DIFFERENCE, Trust, Verdict, judge
+from oe_framework.validation.verdict import LARGE_DIFFERENCE, Trust, Verdict, is_doubtful, judge
 
 
 def assemble(
@@ -35,8 +36,13 @@ def assemble(
     estimate = next(iter(estimates.values()))
     used, moments = estimate.autocorrelation, fitted.likelihood.covariance.moments
     fit, test = measure_homolog(fitted), hold_out(fitted, estimate)
-    size = estimate.difference.norm() / used.reference.norm()
+    size = estimate.relative_difference
     verdict = judge(fit, test, size, constrained=constrained)
+    if not constrained and is_doubtful(fit):  # Only a constrained fit can tell if it is related.
+        referee = LocalFit().run(fitted)
+        verdict = judge(
+            fit, hold_out(fitted, referee), referee.relative_difference, constrained=True
+        )
     if verdict is Verdict.TOO_LITTLE_DATA:  # The honest answer is then the homolog itself.
         estimates = {name: _emptied(each) for name, each in estimates.items()}
         estimate, size = next(iter(estimates.values())), 0.0

@@ -11,6 +11,7 @@ SIGNIFICANT = 5.0  # Standard errors.
 ENOUGH_SIGNAL = SIGNIFICANT / 0.15
 # Shares of the signal. Real particles leave about 0.1 unexplained even by the right map.
 MOST_LEFT_BY_MAP = 0.2
+MOST_LEFT_BY_NEW_MAP = 0.01
 MOST_LEFT_BY_HOMOLOG = 0.4
 MOSTLY_NEW = 0.55
 LARGE_DIFFERENCE = 0.4  # Past this share of the homolog, second moments may have other solutions.
@@ -95,6 +96,13 @@ class Trust:
         ]
 
 
+def is_doubtful(fit: HomologFit) -> bool:
+    """Say whether a homolog explains so little that it may be unrelated."""
+    return fit.unexplained > max(
+        MOST_LEFT_BY_HOMOLOG * fit.signal, SIGNIFICANT * fit.standard_error
+    )
+
+
 def judge(
     fit: HomologFit, test: HeldOut, relative_difference: float, *, constrained: bool
 ) -> Verdict:
@@ -105,13 +113,9 @@ def judge(
     # What the difference would explain at its best size.
     explained = 2 * fit.noise * max(test.z_score, 0) ** 2
     left = fit.unexplained - max(explained, test.gain)
-    if constrained:
-        # A map that is more new than old could fit nearly anything, so it must fit very well.
-        share = MOST_LEFT_BY_MAP / (10 if relative_difference > MOSTLY_NEW else 1)
-        does_not_fit = left > max(share * fit.signal, doubt)
-    else:
-        does_not_fit = fit.unexplained > max(MOST_LEFT_BY_HOMOLOG * fit.signal, doubt)
-    if does_not_fit:
+    # A map that is more new than old could fit nearly anything, so it must fit very well.
+    share = MOST_LEFT_BY_NEW_MAP if relative_difference > MOSTLY_NEW else MOST_LEFT_BY_MAP
+    if constrained and left > max(share * fit.signal, doubt):
         return Verdict.DOES_NOT_FIT
     # A difference that explains less than it leaves may be no more than the model's own faults.
     if test.z_score > SIGNIFICANT and explained > (left - 2 * fit.standard_error) * (
