@@ -66,7 +66,9 @@ def test_the_fast_transform_is_the_plain_sum(rng, box):
     )
     cropping = crop(BAND, box, pixel)
     quadrants = cropping.quadrants(cropping.read(particles, normalise=False).sums)
-    found = projection(cropping)(*corrected(cropping, quadrants, particles))
+    found = projection(cropping).blocks(
+        projection(cropping)(*corrected(cropping, quadrants, particles))
+    )
 
     axis = np.arange(box) - box // 2
     images -= images[:, np.hypot(axis[:, None], axis) >= 0.47 * box].mean(axis=1)[:, None, None]

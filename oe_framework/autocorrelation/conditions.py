@@ -6,6 +6,7 @@ import numpy as np
 from oe_framework.autocorrelation.imaging import Imaging
 from oe_framework.autocorrelation.likelihood import Likelihood, Linearisation
 from oe_framework.core.arrays import Array, single
+from oe_framework.core.parallel import progress_bar
 from oe_framework.core.spectrum import Spectrum
 
 
@@ -79,18 +80,20 @@ def fit_conditions(
     imaging = imaging or likelihood.first_guess(spectrum)
     moved = placed(spectrum, imaging)
     here = likelihood.linearise(likelihood.pack(moved.values), imaging)
-    for _ in range(steps):
-        excess, prior = here.excess, likelihood.prior(imaging)
-        step = Nuisances.at(here, moved).step(here.residual)
-        step /= max(1.0, np.abs(step[: len(imaging.log_envelope)]).max() / 1.5)
-        before = cost(here.residual, imaging)
-        for length in (1, 0.4, 0.15, 0.05):
-            trial = imaging.stepped(length * step)
-            trial_map = placed(spectrum, trial)
-            there = likelihood.linearise(likelihood.pack(trial_map.values), trial)
-            if (gain := before - cost(there.residual, trial)) > 0:
-                imaging, moved, here = trial, trial_map, there
+    with progress_bar("Fitting the conditions", steps, "step") as bar:
+        for _ in range(steps):
+            excess, prior = here.excess, likelihood.prior(imaging)
+            step = Nuisances.at(here, moved).step(here.residual)
+            step /= max(1.0, np.abs(step[: len(imaging.log_envelope)]).max() / 1.5)
+            before = cost(here.residual, imaging)
+            for length in (1, 0.4, 0.15, 0.05):
+                trial = imaging.stepped(length * step)
+                trial_map = placed(spectrum, trial)
+                there = likelihood.linearise(likelihood.pack(trial_map.values), trial)
+                if (gain := before - cost(there.residual, trial)) > 0:
+                    imaging, moved, here = trial, trial_map, there
+                    break
+            bar.update()
+            if gain < 1e-3 * before:
                 break
-        if gain < 1e-3 * before:
-            break
     return imaging

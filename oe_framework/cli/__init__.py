@@ -1,6 +1,7 @@
 """The `oe` command. Each module parses and prints; the work is imported only when it runs."""
 
 import argparse
+import gc
 import logging
 import os
 import signal
@@ -52,6 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # We run our own threads. Left alone, these libraries start one for every core on import.
         for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
             os.environ[name] = "1"
+        gc.set_threshold(100_000)  # Imports and STAR rows make many objects, and no cycles.
     try:
         with _printing_logs(), _stopping_gently():
             if relion.is_external_job(arguments):

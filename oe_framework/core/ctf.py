@@ -60,7 +60,8 @@ class Ctf:
             np.radians(self.phase_shift_degrees) + np.arcsin(self.amplitude_contrast),
         )
         terms = np.stack([k2, kx**2 - ky**2, 2 * kx * ky, k2**2, np.ones_like(k2)])
-        values = np.sin(np.column_stack(np.broadcast_arrays(*amounts)).astype(k2.dtype) @ terms)
+        values = np.column_stack(np.broadcast_arrays(*amounts)).astype(k2.dtype) @ terms
+        np.sin(values, out=values)
         if self.b_factor_angstrom2.any():
             values = values * np.exp(np.outer(-self.b_factor_angstrom2 / 4, k2).astype(k2.dtype))
         if (self.scale != 1).any():

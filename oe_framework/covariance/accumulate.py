@@ -7,11 +7,12 @@ from oe_framework.core.arrays import Array
 from oe_framework.core.band import Band
 from oe_framework.core.ctf import Ctf
 from oe_framework.core.particles import Particles
-from oe_framework.covariance.crop import Crop, crop
+from oe_framework.covariance.crop import Crop, Cropped, crop
 from oe_framework.covariance.moments import CTF_HARMONICS, Moments, Sums
 from oe_framework.covariance.transform import corrected, projection
 
 BATCH = 256
+_ALL_CORNERS = 4096
 
 
 @attrs.frozen(kw_only=True)
@@ -69,31 +70,42 @@ def _batch_sums(batch: Particles, settings: PassSettings) -> tuple[list[Sums], A
     quadrants = cropping.quadrants(cropped.sums)
     energy = low_frequency_energy(cropping, quadrants)
     kept = (energy > 0) & (energy <= settings.energy_limit)
+    coefficients = projection(cropping)(*corrected(cropping, quadrants, batch))
     halves = []
     for half in (0, 1):
         rows = np.flatnonzero(kept & (batch.numbers % 2 == half))
-        if len(rows):
-            halves.append(_sums(cropping, cropped.sums[rows], quadrants[rows], batch[rows]))
-        else:
-            halves.append(Sums.zeros(settings.band))
+        sums = (
+            Sums.zeros(settings.band)
+            if not len(rows)
+            else _sums(cropping, cropped, coefficients, batch, rows)
+        )
+        halves.append(sums)
     return halves, cropped.fingerprints[kept]
 
 
-def _sums(cropping: Crop, cropped: Array, quadrants: Array, particles: Particles) -> Sums:
-    count = len(particles)
-    coefficients = projection(cropping)(*corrected(cropping, quadrants, particles))
-    samples = coefficients.reshape(2 * count, *coefficients.shape[2:]).swapaxes(0, 1)
+def _sums(
+    cropping: Crop, cropped: Cropped, coefficients: Array, batch: Particles, rows: Array
+) -> Sums:
+    """Add up some rows of a batch."""
+    count, chosen = len(rows), projection(cropping).blocks(coefficients[rows])
+    samples = chosen.reshape(2 * count, *chosen.shape[2:]).swapaxes(0, 1)
     second = (samples.mT @ samples).astype(float)
     second[1:] /= 2
-    power, products = _ctf_sums(particles.ctf, cropping.band, count)
+    power, products = _ctf_sums(
+        None if batch.ctf is None else batch.ctf[rows], cropping.band, count
+    )
+    # The corners give only a first guess at the noise, which a share of a large set does as well.
+    numbers = batch.numbers[rows]
+    quiet = rows[(numbers < _ALL_CORNERS) | (numbers // 2 % 8 == 0)]
+    gain = power / count if batch.ctf_state == "premultiplied" else np.ones_like(power)
     return Sums(
         count,
-        coefficients[:, 0, 0].sum(axis=0, dtype=float),
+        chosen[:, 0, 0].sum(axis=0, dtype=float),
         second,
         power,
         products,
-        cropping.background_power(cropped),
-        power if particles.ctf_state == "premultiplied" else np.full_like(power, count),
+        cropping.background_power(cropped.sums[quiet]),
+        gain * len(quiet),
     )
 
 

@@ -48,7 +48,8 @@ class CovarianceEstimator(Part, ABC):
             )
         widest = USABLE_BOX_FRACTION * moments.band.box_radius_angstrom
         sums = moments.halves[0] + moments.halves[1]
-        noise = sums.background / np.maximum(sums.background_gain, 0.02 * sums.count)
+        gain = sums.background_gain  # Zero if a small subset missed every row that is sampled.
+        noise = sums.background / np.maximum(gain, 0.02 * gain.max()) if gain.any() else 1.0 + gain
         return Covariance(self, moments, sums, min(radius_angstrom or widest, widest), noise)
 
 

@@ -96,7 +96,9 @@ class Crop:
     def background_power(self, sums: Array) -> Array:
         """Return (nodes,): the power spectrum of the images' corners, added over the batch."""
         masked = self._corners @ sums
-        masked = (masked.reshape(-1, len(self._corners)) @ self._corners.T).reshape(len(sums), -1)
+        masked = (masked.reshape(-1, len(self._corners)) @ self._corners.T).reshape(
+            -1, self._corners.size
+        )
         power = np.einsum("ij,ij->j", masked, masked).reshape(2, self.width, 2, -1).sum((0, 2))
         radii = distances(*[np.arange(self.width)] * 2).ravel()
         rings = np.rint(radii).astype(int)

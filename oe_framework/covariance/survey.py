@@ -53,15 +53,15 @@ def survey(
     default = min(_tidy(default), width / MIN_SHELLS)
     check_resolution(particles.name, resolution_angstrom or default, nyquist, width)
     resolution = max(resolution_angstrom or default, finest_angstrom)
-    require_memory(
-        lambda angstrom: pass_bytes(width / angstrom), resolution, f"{particles.name}: the pass"
-    )
     settings = PassSettings(
         band=Band(resolution, round(width / 2, 3)),
         box=particles.box,
         pixel_size_angstrom=particles.pixel_size_angstrom,
     )
-    check(settings.band)
+    check(settings.band)  # First, since the fit needs more memory than the pass.
+    require_memory(
+        lambda angstrom: pass_bytes(width / angstrom), resolution, f"{particles.name}: the pass"
+    )
     settings = _with_image_statistics(settings, particles.sample(_OUTLIER_SAMPLE))
     if not reject_outliers:
         settings = attrs.evolve(settings, energy_limit=np.inf)

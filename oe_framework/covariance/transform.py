@@ -55,15 +55,24 @@ class Projection:
     _layout: Array
 
     def __call__(self, even: Array, odd: Array) -> Array:
-        """Return (n, 2, orders, functions): the coefficients of cos mθ, then those of sin mθ."""
+        """Return each image's coefficients as one row, for `blocks` to sort out."""
         parts = (
             even[:, 0] + even[:, 1],
             odd[:, 0] - odd[:, 1],
             even[:, 0] - even[:, 1],
             odd[:, 0] + odd[:, 1],
         )
-        products = [part @ matrix for part, matrix in zip(parts, self._matrices, strict=True)]
-        packed = np.concatenate([*products, np.zeros((len(even), 1), np.float32)], axis=1)
+        ends = np.cumsum([matrix.shape[1] for matrix in self._matrices])
+        packed = np.empty((len(even), ends[-1] + 1), np.float32)
+        packed[:, -1] = 0  # For the padding.
+        for part, matrix, out in zip(
+            parts, self._matrices, np.split(packed, ends, axis=1), strict=False
+        ):
+            np.matmul(part, matrix, out=out)
+        return packed
+
+    def blocks(self, packed: Array) -> Array:
+        """Return (n, 2, orders, functions): the coefficients of cos mθ, then those of sin mθ."""
         return packed.take(self._layout, axis=1, mode="clip")
 
 

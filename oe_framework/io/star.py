@@ -72,7 +72,7 @@ class Table:
 
     def _numbers(self, texts: tuple[str, ...], label: str, start: int) -> Array:
         try:
-            values = np.array(texts, dtype=float)
+            values = np.fromiter(map(float, texts), float, len(texts))
         except ValueError:
             values = np.array([_number_or_nan(text) for text in texts])
         for bad in np.flatnonzero(~np.isfinite(values))[:1]:
