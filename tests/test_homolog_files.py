@@ -16,7 +16,7 @@ from oe_framework.testing.strategies import generators
 DATA = np.random.default_rng(0).standard_normal((6, 8, 10)).astype(np.float32)
 
 
-@pytest.mark.parametrize("axes", itertools.permutations((1, 2, 3)))
+@pytest.mark.parametrize("axes", list(itertools.permutations((1, 2, 3))))
 def test_any_axis_order(tmp_path, axes):
     stored = np.ascontiguousarray(DATA.transpose([3 - axis for axis in axes[::-1]]))
     starts = dict(
