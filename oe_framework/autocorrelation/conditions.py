@@ -65,7 +65,7 @@ def _orthonormal(columns: Array) -> tuple[Array, Array]:
 
 def placed(spectrum: Spectrum, imaging: Imaging) -> Spectrum:
     """Move a map by the fitted offset."""
-    return spectrum.translated(imaging.offset_angstrom @ spectrum.harmonics.symmetry.free_axes)
+    return spectrum.translated(imaging.shift_angstrom(spectrum.harmonics.symmetry))
 
 
 def fit_conditions(

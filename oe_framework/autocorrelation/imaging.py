@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 
 from oe_framework.core.arrays import Array
+from oe_framework.core.symmetry import Symmetry
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -23,6 +24,10 @@ class Imaging:
     centring_variance: float
     views: Array
     offset_angstrom: Array
+
+    def shift_angstrom(self, symmetry: Symmetry) -> Array:
+        """Return the offset as an (x, y, z) move."""
+        return self.offset_angstrom @ symmetry.free_axes
 
     def vector(self) -> Array:
         return np.hstack(attrs.astuple(self))

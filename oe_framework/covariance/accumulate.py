@@ -96,7 +96,7 @@ def _sums(
     )
     # The corners give only a first guess at the noise, which a share of a large set does as well.
     numbers = batch.numbers[rows]
-    quiet = rows[(numbers < _ALL_CORNERS) | (numbers // 2 % 8 == 0)]
+    sampled = rows[(numbers < _ALL_CORNERS) | (numbers // 2 % 8 == 0)]
     gain = power / count if batch.ctf_state == "premultiplied" else np.ones_like(power)
     return Sums(
         count,
@@ -104,8 +104,8 @@ def _sums(
         second,
         power,
         products,
-        cropping.background_power(cropped.sums[quiet]),
-        gain * len(quiet),
+        cropping.background_power(cropped.sums[sampled]),
+        gain * len(sampled),
     )
 
 

@@ -56,7 +56,7 @@ class LocalFit(WholeMapEstimator):
         with progress_bar("Fitting the map", 1 + len(strengths) + _MOST_ROUNDS, "round") as bar:
             halves = _opening([fit.half(0), fit.half(1)], prior, strengths[0])
             bar.update()
-            densities, scores = [], []
+            snapshots, scores = [], []
             for strength in strengths:
                 halves = _advance(halves, prior, strength, 15)
                 scores.append(
@@ -64,10 +64,10 @@ class LocalFit(WholeMapEstimator):
                         threaded_map(lambda pair: pair[0].held_out(pair[1]), [halves, halves[::-1]])
                     )
                 )
-                densities.append([half.at(half.density) for half in halves])
+                snapshots.append([half.at(half.density) for half in halves])
                 bar.update()
             chosen = tightest_within_one_error(np.array(scores), 2 * fit.freedom)
-            first, second = densities[chosen]
+            first, second = snapshots[chosen]
             fit = fit.merged(first, second)
             for _ in range(_MOST_ROUNDS):
                 before = fit.density
@@ -90,7 +90,7 @@ def begin(autocorrelation: Autocorrelation, mask: Volume | None = None) -> tuple
     fit = start(autocorrelation, grid)
     symmetry = expansion.harmonics.symmetry
     if mask is not None and isinstance(autocorrelation, ImageAutocorrelation):
-        offset = autocorrelation.imaging.offset_angstrom @ symmetry.free_axes
+        offset = autocorrelation.imaging.shift_angstrom(symmetry)
         mask = mask.moved(offset)  # It follows the homolog onto the particles' centre.
     return fit, LocalPrior.build(grid, fit.homolog_values(), symmetry, mask)
 

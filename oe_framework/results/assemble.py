@@ -62,7 +62,7 @@ def assemble(
         relative_difference=size,
     )
     placement = used if isinstance(used, ImageAutocorrelation) else fitted
-    offset = placement.imaging.offset_angstrom @ used.expansion.harmonics.symmetry.free_axes
+    offset = placement.imaging.shift_angstrom(used.expansion.harmonics.symmetry)
     conditions = placement if placement.likelihood is fitted.likelihood else fitted
     diagnostics = Diagnostics.of(conditions, used.reference, used.reference + estimate.difference)
     journal.note(
