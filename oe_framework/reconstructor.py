@@ -113,8 +113,8 @@ class Reconstructor:
 
         Args:
             mask: where a difference may be, from 0 to 1, overlaying the homolog's own file.
-            executor: a Dask `Client` or any `concurrent.futures` executor, to run the pass on.
-            checkpoint: a file in which a long pass saves its progress, and from which it resumes.
+            executor: a Dask `Client` or any `concurrent.futures` executor, for the long steps.
+            checkpoint: a file in which the long steps save their progress, and resume from.
         """
         with running(threads=self.threads, progress=self.progress):
             return reconstruct(self._plan(executor, checkpoint), particles, homolog, mask)

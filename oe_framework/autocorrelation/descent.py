@@ -14,12 +14,21 @@ from oe_framework.basis.polar_grid import PolarGrid
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.maths.arrays import Array, single
 
+_ITERATIONS = 4  # Of L-BFGS, to get as far as one step of preconditioned Gauss-Newton.
+
 
 class Descent(Protocol):
     """A difference `density` on the grid, on its way to fitting one set of data."""
 
     @property
+    def grid(self) -> PolarGrid: ...
+
+    @property
     def density(self) -> Array: ...
+
+    @property
+    def coarser(self) -> "Descent | None":
+        """The same search in a coarser band, if it would pay to start there."""
 
     @property
     def freedom(self) -> int:
@@ -37,8 +46,15 @@ class Descent(Protocol):
     def merged(self, first: Self, second: Self) -> Self:
         """Start from the mean of two half sets' fits, on all the data."""
 
-    def improved(self, spread: Array, steps: int) -> Self:
-        """Take one round, where `spread` is the prior deviation of each grid value."""
+    def following(self, coarse: Self) -> Self:
+        """Start from where the `coarser` search has got to."""
+
+    def improved(self, spread: Array, steps: int, *, greedy: bool = False) -> Self:
+        """Take one round, where `spread` is the prior deviation of each grid value.
+
+        A `greedy` round spends its steps where the spread is large. It gets less far, but is
+        less often led into a minimum that is not compact.
+        """
 
     def held_out(self, other: Self) -> float:
         """Return our χ² against another fit's data."""
@@ -75,6 +91,7 @@ class GradientDescent:
     data: _Data
     grid: PolarGrid
     density: Array
+    coarser: None = None
 
     @property
     def freedom(self) -> int:
@@ -96,7 +113,10 @@ class GradientDescent:
     def merged(self, first: Self, second: Self) -> "GradientDescent":
         return self.at((first.density + second.density) / 2)
 
-    def improved(self, spread: Array, steps: int) -> "GradientDescent":
+    def following(self, coarse: Self) -> "GradientDescent":
+        return self
+
+    def improved(self, spread: Array, steps: int, *, greedy: bool = False) -> "GradientDescent":
         expansion, homolog, sphere = self.data.expansion, self.data.homolog, self.grid.sphere
         excess = max(1.0, self.held_out(self) / self.freedom)
         measure = expansion.band.weights * expansion.band.nodes**2
@@ -110,7 +130,7 @@ class GradientDescent:
 
         first = (self.density / spread).ravel().astype(float)
         best = scipy.optimize.minimize(
-            cost, first, jac=True, method="L-BFGS-B", options={"maxiter": 2 * steps}
+            cost, first, jac=True, method="L-BFGS-B", options={"maxiter": _ITERATIONS * steps}
         )
         return self.at(single(spread * best.x.reshape(spread.shape)))
 

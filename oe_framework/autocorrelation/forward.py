@@ -17,6 +17,7 @@ from oe_framework.covariance.base import Covariance
 from oe_framework.covariance.transfer import Transfer
 from oe_framework.maths.arrays import TAU, Array, single
 from oe_framework.maths.band import Band
+from oe_framework.maths.products import congruent, product
 
 _LEAST_SINGULAR_VALUE = 1e-3  # Of the largest. Weaker directions hold a millionth of a map's power.
 
@@ -62,6 +63,12 @@ class Forward:
         """The number of entries in a residual."""
         return len(self.weights.entries)
 
+    @property
+    def work(self) -> int:
+        """About how many multiplications take a map to the residual."""
+        degrees, columns = self.views.harmonics.filled.shape
+        return degrees * self.band.size**2 * (columns + 3 * degrees)
+
     def half(self, index: int) -> "Forward":
         """Return the way to one half set, weighted in the same way."""
         half = self.covariance.half(index)
@@ -78,21 +85,24 @@ class Forward:
         return Linearisation(self, packed, effects, self.views.pairing(packed, effects.views))
 
     def pack(self, values: Array) -> Array:
-        return single(values * np.sqrt(self.band.weights) @ self._packing.T)
+        packed = product(values.reshape(-1, self.band.size), self._packer.astype(values.dtype))
+        return single(packed).reshape(*values.shape[:-1], -1)
 
     def pack_adjoint(self, packed: Array) -> Array:
-        return packed @ self._packing * np.sqrt(self.band.weights)
+        return packed @ self._packer.T
 
     def unpack_blocks(self, blocks: Array) -> Array:
         """Take blocks from packed coordinates to the band's nodes."""
-        return self._unpacking.T @ blocks @ self._unpacking
+        return congruent(blocks, self._unpacking)
 
     def unpack_blocks_adjoint(self, blocks: Array) -> Array:
-        return self._unpacking @ blocks @ self._unpacking.T
+        return congruent(blocks, self._unpacking.T)
 
     def whitened_noise(self, spectrum: Array) -> Array:
         """Return (freedom,): what noise of this (nodes,) spectrum adds to the model."""
-        return self.weights.whiten(self.covariance.noise_blocks(spectrum))
+        band, sums = self.band, self.covariance.sums
+        power = spectrum * sums.ctf_power / sums.count
+        return self.weights.observe_diagonal(power / (TAU * band.nodes * band.weights))
 
     @cached_property
     def target(self) -> Array:
@@ -106,6 +116,10 @@ class Forward:
     @cached_property
     def _packing(self) -> Array:
         return _radial_packing(self.band, self.radius_angstrom + self.band.resolution_angstrom)
+
+    @cached_property
+    def _packer(self) -> Array:
+        return (self._packing * np.sqrt(self.band.weights)).T
 
     @cached_property
     def _unpacking(self) -> Array:
@@ -136,7 +150,7 @@ class Linearisation:
     def transfer(self) -> Transfer:
         """The joint effect of the CTF, the gain and the blur."""
         gain = self.effects.gain
-        return self.forward.ctf_transfer * (self.effects.blur * np.outer(gain, gain))
+        return self.forward.ctf_transfer * (self.effects.blur * single(np.outer(gain, gain)))
 
     @cached_property
     def blocks(self) -> Array:
@@ -150,11 +164,16 @@ class Linearisation:
         return TAU * projector @ self.blocks @ projector.mT
 
     @cached_property
+    def observed(self) -> Array:
+        """(freedom,): the same, whitened."""
+        return self.forward.weights.observe(self.blocks)
+
+    @cached_property
     def residual(self) -> Array:
         """(freedom,): the measured moment less the model, whitened."""
         forward = self.forward
         noise = forward.whitened_noise(self.effects.noise)
-        return single(forward.target - noise - forward.weights.observe(self.blocks))
+        return single(forward.target - noise - self.observed)
 
     @property
     def excess(self) -> float:

@@ -17,23 +17,32 @@ from oe_framework.autocorrelation.views import view_model
 from oe_framework.autocorrelation.weights import Weights
 from oe_framework.basis.base import Coefficients, Expansion
 from oe_framework.basis.polar_grid import PolarGrid
+from oe_framework.basis.spherical_bessel import SphericalBessel
 from oe_framework.covariance.base import Covariance
 from oe_framework.covariance.transfer import Transfer, deconvolve
-from oe_framework.data.spectrum import Spectrum
+from oe_framework.data.spectrum import Spectrum, in_band
 from oe_framework.maths.arrays import Array
 
 _DAMPING = 0.1  # Centring errors erase part of Σ altogether; there the reference fills in.
 # Of the corners' power. Where the CTF passes next to nothing, the fitted noise may go below zero.
 _LEAST_NOISE = 0.1
+# A fit to more harmonics than this starts in a band that is this much narrower, for a fifth of the
+# cost. That band must still have enough resolutions within the molecule's radius to place a domain.
+_MANY_HARMONICS, _NARROWER, _FEWEST_SHELLS = 2000, 0.6, 5.0
 
 
 @attrs.frozen(eq=False)
 class ImageAutocorrelation(Autocorrelation):
-    """Both `kam` and `fitted` give this. They differ in which conditions are free."""
+    """Both `kam` and `fitted` give this. They differ in which conditions are free.
+
+    Attributes:
+        coarser: the same fit in a coarser band, from which this one started, if it is dear.
+    """
 
     expansion: Expansion
     likelihood: Likelihood = attrs.field(repr=False)
     imaging: Imaging
+    coarser: "ImageAutocorrelation | None" = attrs.field(default=None, repr=False)
 
     @classmethod
     def fit(
@@ -50,23 +59,38 @@ class ImageAutocorrelation(Autocorrelation):
             mean = mean_projection(homolog) * Envelope.build(forward, homolog).first_gain()
             doubt = unmodelled_blocks(covariance, covariance.crowding, mean)
             forward = attrs.evolve(forward, weights=forward.weights.without(doubt))
-        return cls._fitted(expansion, Likelihood.build(forward, homolog, conditions))
+        coarser = None
+        if view_degree and (narrowed := _narrowed(covariance, homolog, expansion)):
+            coarser = cls.fit(*narrowed, conditions, view_degree)
+        return cls._fitted(expansion, Likelihood.build(forward, homolog, conditions), coarser)
 
     @classmethod
-    def _fitted(cls, expansion: Expansion, likelihood: Likelihood) -> "ImageAutocorrelation":
-        return cls(expansion, likelihood, likelihood.fit(likelihood.start()))
+    def _fitted(
+        cls, expansion: Expansion, likelihood: Likelihood, coarser: "ImageAutocorrelation | None"
+    ) -> "ImageAutocorrelation":
+        start = likelihood.start()
+        best = likelihood.fit(likelihood.carried(start, coarser.imaging) if coarser else start)
+        return cls(expansion, best.informed, best.imaging, coarser)
 
     def without(self, *kinds: type[Condition]) -> "ImageAutocorrelation":
         """Fit again with some conditions left out."""
         kept = tuple(c for c in self.likelihood.conditions if type(c) not in kinds)
-        return self._fitted(self.expansion, attrs.evolve(self.likelihood, conditions=kept))
+        likelihood = Likelihood(self.likelihood.forward, self.likelihood.homolog, kept)
+        return self._fitted(
+            self.expansion, likelihood, self.coarser and self.coarser.without(*kinds)
+        )
 
     def for_homolog(self, homolog: Spectrum) -> "ImageAutocorrelation":
         """Fit another homolog to the same entries, so that the two misfits can be compared."""
         kinds = [type(condition) for condition in self.likelihood.conditions]
-        return self._fitted(
-            self.expansion, Likelihood.build(self.likelihood.forward, homolog, kinds)
+        likelihood, coarser = (
+            Likelihood.build(self.likelihood.forward, homolog, kinds),
+            self.coarser,
         )
+        if coarser is not None:
+            narrow = coarser.expansion
+            coarser = coarser.for_homolog(in_band(homolog, narrow.band, narrow.harmonics))
+        return self._fitted(self.expansion, likelihood, coarser)
 
     @property
     def conditions(self) -> Imaging:
@@ -130,11 +154,28 @@ class ImageAutocorrelation(Autocorrelation):
         return float(here.residual @ here.residual), self.expansion.spectrum_adjoint(gradient)
 
     def refit(self, coefficients: Coefficients) -> "ImageAutocorrelation":
-        return self.under(self.likelihood.fit(self.imaging, self._difference(coefficients)))
+        return self.under(self.likelihood.fit(self.imaging, self._difference(coefficients)).imaging)
 
     def descent(self, grid: PolarGrid) -> GaussNewton:
-        return GaussNewton.start(self.likelihood, self.imaging, grid)
+        coarser = None
+        if self.coarser is not None:
+            coarser = self.coarser.descent(PolarGrid.of(self.coarser.expansion))
+        return GaussNewton.start(self.likelihood, self.imaging, grid, coarser)
 
     def _difference(self, coefficients: Coefficients) -> Array:
         """What the basis cannot hold stays the homolog's."""
         return self.packed(self.expansion.spectrum(coefficients - self.homolog))
+
+
+def _narrowed(
+    covariance: Covariance, homolog: Spectrum, expansion: Expansion
+) -> tuple[Covariance, Spectrum, Expansion] | None:
+    """Return the problem in a coarser band, if that is worth solving first."""
+    resolution, radius = expansion.band.resolution_angstrom / _NARROWER, expansion.radius_angstrom
+    if expansion.harmonics.ranks.sum() < _MANY_HARMONICS or radius / resolution < _FEWEST_SHELLS:
+        return None
+    moments = covariance.moments.narrowed(resolution)
+    coarse = covariance.estimator.estimate(moments, covariance.radius_angstrom)
+    expansion = SphericalBessel().expansion(moments.band, radius, expansion.harmonics.symmetry)
+    homolog = in_band(homolog, moments.band, expansion.harmonics)
+    return attrs.evolve(coarse, crowding=covariance.crowding), homolog, expansion

@@ -5,26 +5,51 @@ from functools import cached_property
 
 import attrs
 import numpy as np
-import scipy
 
 from oe_framework.autocorrelation.conditions.base import Condition, Imaging
 from oe_framework.autocorrelation.forward import Effects, Forward, Linearisation
 from oe_framework.autocorrelation.nuisances import Nuisances
 from oe_framework.data.spectrum import Spectrum
-from oe_framework.maths.arrays import Array
+from oe_framework.maths.arrays import Array, block_diagonal, single
 from oe_framework.runtime.parallel import progress_bar
 
 _STEP_LENGTHS = 1, 0.4, 0.15, 0.05  # Tried in turn, until one lowers the cost.
 _SETTLED = 1e-3  # A gain of this share of the cost is not worth another step.
+# The slopes by the conditions cost more than all the rest of a step. They only steer it, so they
+# serve until the map or the model has changed by this share: less, the worse the model fits.
+_DRIFT = 0.2
+
+
+@attrs.frozen(eq=False)
+class Slopes:
+    """The model's (unknowns, freedom) derivatives by the conditions, and where they were taken."""
+
+    columns: Array
+    packed: Array
+    observed: Array
+
+    def hold_at(self, here: Linearisation) -> bool:
+        pairs = (self.packed, here.packed), (self.observed, here.observed)
+        most = _DRIFT / here.excess
+        return all(np.linalg.norm(new - old) < most * np.linalg.norm(old) for old, new in pairs)
+
+    def for_share(self, share: float) -> "Slopes":
+        """Return those for this many times the images."""
+        return Slopes(self.columns * share**0.5, self.packed, self.observed * share**0.5)
 
 
 @attrs.frozen(eq=False)
 class Likelihood:
-    """One covariance, one homolog, and the conditions that are free. It knows none by name."""
+    """One covariance, one homolog, and the conditions that are free. It knows none by name.
+
+    Attributes:
+        slopes: any that were taken earlier.
+    """
 
     forward: Forward
     homolog: Spectrum
     conditions: tuple[Condition, ...]
+    slopes: Slopes | None = None
 
     @classmethod
     def build(
@@ -34,14 +59,23 @@ class Likelihood:
 
     def half(self, index: int) -> "Likelihood":
         """Return the misfit to one half set, weighted in the same way."""
-        return attrs.evolve(self, forward=self.forward.half(index))
+        return attrs.evolve(self, forward=self.forward.half(index)).with_slopes_of(self)
+
+    def with_slopes_of(self, other: "Likelihood") -> "Likelihood":
+        """Borrow those of a half set for the whole, or the other way round."""
+        share = self.forward.covariance.sums.count / other.forward.covariance.sums.count
+        return attrs.evolve(self, slopes=other.slopes and other.slopes.for_share(share))
 
     def start(self) -> Imaging:
         return {condition.name: condition.start() for condition in self.conditions}
 
+    def carried(self, ours: Imaging, coarse: Imaging) -> Imaging:
+        """Take from a fit in a coarser band the conditions that mean the same in any."""
+        return {c.name: (ours if c.is_of_its_band else coarse)[c.name] for c in self.conditions}
+
     def placed(self, imaging: Imaging, *, as_delivered: bool = False) -> Spectrum:
         """Return the homolog as the conditions have it, but still on its own scale."""
-        homolog = self.homolog
+        homolog = self.homolog if as_delivered else self._quick_homolog
         for condition in self.conditions:
             if condition.is_delivered or not as_delivered:
                 homolog = condition.on_homolog(homolog, imaging[condition.name])
@@ -49,7 +83,7 @@ class Likelihood:
 
     def columns(self, imaging: Imaging, here: Linearisation) -> Array:
         """Return (unknowns, freedom): the derivatives of the model `here`, in our own order."""
-        homolog, columns = self.homolog, []
+        homolog, columns = self._quick_homolog, []
         for index, condition in enumerate(self.conditions):
             homolog = condition.on_homolog(homolog, imaging[condition.name])
             columns += condition.columns(here)
@@ -59,7 +93,7 @@ class Likelihood:
                 for later in self.conditions[index + 1 :]:
                     slope = later.on_homolog(slope, imaging[later.name])
                 columns.append(here.apply(self.forward.pack(slope.values)))
-        return np.array(columns)
+        return np.array(columns, np.float32)
 
     def effects(self, imaging: Imaging) -> Effects:
         effects = self.forward.no_effects()
@@ -80,7 +114,7 @@ class Likelihood:
             for c in self.conditions
         }
 
-    def fit(self, imaging: Imaging, difference: Array | float = 0.0, steps: int = 20) -> Imaging:
+    def fit(self, imaging: Imaging, difference: Array | float = 0.0, steps: int = 20) -> "Trial":
         """Minimise χ² over the conditions by Gauss-Newton, while the difference stays fixed."""
         now = self.at(imaging, difference)
         with progress_bar("Fitting the conditions", steps, "step") as bar:
@@ -91,7 +125,7 @@ class Likelihood:
                     nuisances.cost(now.residual, now.imaging),
                 )
                 for length in _STEP_LENGTHS:
-                    trial = self.at(self.stepped(now.imaging, step, length), difference)
+                    trial = now.moved(self.stepped(now.imaging, step, length), difference)
                     gain = before - nuisances.cost(trial.residual, trial.imaging)
                     if gain > 0:
                         now = trial
@@ -99,7 +133,11 @@ class Likelihood:
                 bar.update()
                 if gain < _SETTLED * before:
                     break
-        return now.imaging
+        return now
+
+    @cached_property
+    def _quick_homolog(self) -> Spectrum:
+        return self.homolog.with_values(single(self.homolog.values))
 
 
 @attrs.frozen(eq=False)
@@ -125,6 +163,18 @@ class Trial:
         return self.model.residual
 
     @cached_property
+    def informed(self) -> Likelihood:
+        """The likelihood, with slopes that hold here."""
+        likelihood, model = self.likelihood, self.model
+        if likelihood.slopes and likelihood.slopes.hold_at(model):
+            return likelihood
+        slopes = Slopes(likelihood.columns(self.imaging, model), model.packed, model.observed)
+        return attrs.evolve(likelihood, slopes=slopes)
+
+    def moved(self, imaging: Imaging, difference: Array | float) -> "Trial":
+        return self.informed.at(imaging, difference)
+
+    @cached_property
     def nuisances(self) -> Nuisances:
         """The linear problem in the conditions."""
         imaging, priors, at_bound = {}, [], []
@@ -133,8 +183,9 @@ class Trial:
             priors.append(condition.prior(values))
             at_bound.append(1.0 * (values >= condition.highest) - (values <= condition.lowest))
         # The worse the model fits, the less the data may overrule our beliefs.
-        prior = scipy.linalg.block_diag(*priors) * np.sqrt(self.model.excess)
-        columns = self.likelihood.columns(imaging, self.model)
+        prior = block_diagonal(priors) * np.sqrt(self.model.excess)
+        assert self.informed.slopes is not None
+        columns = self.informed.slopes.columns
         return Nuisances.build(imaging, columns, prior, self.residual, np.concatenate(at_bound))
 
     def left_by(self, forward: Forward) -> Array:

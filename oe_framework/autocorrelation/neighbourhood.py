@@ -2,7 +2,6 @@
 
 import attrs
 import numpy as np
-import scipy
 
 from oe_framework.autocorrelation.conditions import (
     Centring,
@@ -20,6 +19,7 @@ from oe_framework.covariance.base import Covariance
 from oe_framework.covariance.crowding import Crowding
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.maths.arrays import Array
+from oe_framework.maths.solvers import non_negative_fit
 
 # In radii of the homolog. Flat or long molecules can come as close as the first. Within the
 # second, a part that the homolog lacks passes for neighbours, so those prove nothing.
@@ -54,7 +54,7 @@ def measure_crowding(
         return None
     # Dense neighbours have misled the envelope, on which the counts depend.
     joint = Likelihood(forward, homolog, (*alone.likelihood.conditions, rings))
-    better, _ = _counts(alone.likelihood, joint.fit(joint.start()), rings)
+    better, _ = _counts(alone.likelihood, joint.fit(joint.start()).imaging, rings)
     counts = better if better[clear].sum() >= _FEWEST else counts
     first, typical = np.quantile(
         rings.distances_angstrom, [_STRAGGLERS, 0.5], weights=counts, method="inverted_cdf"
@@ -72,5 +72,6 @@ def _counts(alone: Likelihood, imaging: Imaging, rings: Neighbours) -> tuple[Arr
     trial = alone.at(imaging)
     columns = np.array([trial.nuisances.remove(column) for column in rings.columns(trial.model)])
     left = trial.left_by(alone.forward)
-    counts, misfit = scipy.optimize.nnls(columns.T, left)
+    counts = non_negative_fit(columns, left)
+    misfit = float(np.linalg.norm(left - counts @ columns))
     return counts, float(left @ left - misfit**2) / max(1.0, misfit**2 / len(left))

@@ -1,59 +1,97 @@
 """The covariance of a map's projections, for any smooth density of viewing directions.
 
-With uniform views, Σ_m = Σ_l C_l Y_l^m(π/2, 0)²/(2l + 1) (Kam). A harmonic Z of degree J in
-the density adds Σ_ll' β(J, m, l, l') A_lᵀ G_ll' A_l', where G_ll' = ∫ Y_l Y_l' Z couples only
-degrees with l' − l = −J, −J + 2, ..., J. Opposite views give mirror images, which have the same
-Σ_m, so only even J matter.
+With uniform views, Σ_m = Σ_l C_l Y_l^m(π/2, 0)²/(2l + 1) (Kam). A harmonic of degree J in the
+density adds Σ_ll' β(J, m, l, l') A_lᵀ G_ll' A_l', with the β and G of `coupling`. Opposite views
+give mirror images, which have the same Σ_m, so only even J matter.
+
+For one l, every β is Y_l^m(π/2, 0)² times a polynomial in m² of degree J/2. So all the pairs of J
+and l' (the *slots*: 25 up to J = 8) act on the orders through only J/2 + 1 *channels*.
 
 Maps come as `Spectrum.values`, (degrees, columns, radial), in any radial coordinates.
 """
 
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import attrs
 import numpy as np
 import scipy
 
-from oe_framework.maths.arrays import TAU, Array, gauss_legendre, single
-from oe_framework.maths.harmonics import Harmonics, azimuthal_waves, legendre_table
+from oe_framework.autocorrelation.coupling import Couplings, Entries
+from oe_framework.maths.arrays import Array, single
+from oe_framework.maths.harmonics import Harmonics
+from oe_framework.maths.products import product
+from oe_framework.runtime.parallel import shared_map
+
+_STRETCH = 32  # Degrees that are worked on together, padded to the columns of the highest.
+_SPARSE_COST = 20  # A sparse product takes this many times as long as a dense one of equal size.
+
+
+@attrs.frozen(eq=False)
+class _Stretch:
+    """Some degrees of one parity, which add only to orders of that parity up to their own.
+
+    Attributes:
+        matrix: every G, with rows (degrees, slots, columns).
+        terms: each entry's harmonic in the density, or −1 for the uniform one.
+        to_channels: (degrees, channels, slots).
+        to_orders: (orders, degrees · channels).
+    """
+
+    degrees: slice
+    width: int
+    matrix: "scipy.sparse.csr_array"
+    terms: Array
+    to_channels: Array
+    to_orders: Array
+
+    @property
+    def orders(self) -> slice:
+        return slice(self.degrees.start % 2, self.degrees.stop, 2)
+
+    def coupled(self, values: Array, amounts: Array) -> Array:
+        """Return (degrees, channels · radial, columns). The last of the `amounts` is 1."""
+        (count, _, slots), size, matrix = self.to_channels.shape, values.shape[-1], self.matrix
+        scaled = matrix.data * amounts.take(self.terms)
+        matrix = scipy.sparse.csr_array((scaled, matrix.indices, matrix.indptr), matrix.shape)
+        by_slot = (matrix @ values.reshape(-1, size)).reshape(count, slots, -1)
+        by_channel = (self.to_channels @ by_slot).reshape(count, -1, self.width, size)
+        return np.ascontiguousarray(by_channel.mT).reshape(count, -1, self.width)
+
+
+@attrs.frozen(eq=False)
+class _Term:
+    """One harmonic of the density: its G and β for l' ≥ l. The rest is their transpose."""
+
+    matrix: "scipy.sparse.csr_array"
+    beta: Array
 
 
 @attrs.frozen(eq=False)
 class Pairing:
-    """The derivative of the blocks Σ_m at one map: a matrix for even degrees and one for odd."""
+    """The derivative of the blocks Σ_m at one map."""
 
-    filled: Array
-    rows: tuple[Array, ...]
-    matrices: tuple[Array, ...]
+    shape: tuple[int, ...]
+    _parts: list[tuple[_Stretch, Array]]
 
     def apply(self, change: Array) -> Array:
         """Return the (orders, radial, radial) change in Σ. Σ itself is half of apply(map)."""
-        size = change.shape[-1]
-        flat, blocks = change.reshape(-1, size), np.empty((len(change), size, size), change.dtype)
-        for parity, (rows, matrix) in enumerate(zip(self.rows, self.matrices, strict=True)):
-            blocks[parity::2] = (matrix.T @ flat[rows]).reshape(-1, size, size)
+        degrees, _, size = self.shape
+        blocks = np.zeros((degrees, size, size), change.dtype)
+        for stretch, coupled in self._parts:
+            products = product(coupled, change[stretch.degrees, : stretch.width])
+            by_order = product(stretch.to_orders, products.reshape(-1, size * size))
+            blocks[stretch.orders] += by_order.reshape(-1, size, size)
         return blocks + blocks.mT
 
     def adjoint(self, blocks: Array) -> Array:
         """Apply the transpose of `apply`."""
-        size, both = blocks.shape[-1], blocks + blocks.mT
-        flat = np.zeros((self.filled.size, size), blocks.dtype)
-        for parity, (rows, matrix) in enumerate(zip(self.rows, self.matrices, strict=True)):
-            flat[rows] = matrix @ both[parity::2].reshape(-1, size)
-        return flat.reshape(*self.filled.shape, size)
-
-
-@attrs.frozen(eq=False)
-class _Coupling:
-    """Every entry of G for the density's harmonics of one degree J."""
-
-    degree: int
-    terms: Array
-    rows: Array
-    offsets: Array  # (l' − l + J)/2
-    columns: Array
-    values: Array
-    beta: Array  # (degrees, orders, J + 1)
+        size, values = self.shape[-1], np.zeros(self.shape, blocks.dtype)
+        both = (blocks + blocks.mT).reshape(len(blocks), -1)
+        for stretch, coupled in self._parts:
+            products = product(stretch.to_orders.T, both[stretch.orders])
+            pull = product(coupled.mT, products.reshape(len(coupled), -1, size))
+            values[stretch.degrees, : stretch.width] = pull
+        return values
 
 
 @attrs.frozen(eq=False)
@@ -62,7 +100,8 @@ class ViewModel:
 
     harmonics: Harmonics
     density_harmonics: Harmonics
-    _couplings: tuple[_Coupling, ...]
+    _stretches: list[_Stretch]
+    _terms: list[_Term]
 
     @property
     def term_degrees(self) -> Array:
@@ -77,142 +116,82 @@ class ViewModel:
 
     def pairing(self, values: Array, amounts: Array) -> Pairing:
         """Linearise the covariance at a map, for the density with these (terms,) amounts."""
-        filled, size = self.harmonics.filled, values.shape[-1]
-        matrix, terms, beta = self._all_terms
-        scaled = matrix.data * np.append(amounts, 1).astype(np.float32)[terms]
-        matrix = scipy.sparse.csr_array((scaled, matrix.indices, matrix.indptr), matrix.shape)
-        coupled = (matrix @ values.reshape(-1, size)).reshape(*filled.shape, -1, size)
-        rows, matrices = [], []
-        for parity in (0, 1):
-            degrees = range(parity, len(filled), 2)
-            parts = [beta[l, parity::2] @ coupled[l, filled[l]] for l in degrees]
-            stacked = np.concatenate(parts)
-            matrices.append(stacked.reshape(len(stacked), len(degrees) * size))
-            rows.append(np.flatnonzero(filled & (np.arange(len(filled)) % 2 == parity)[:, None]))
-        return Pairing(filled, tuple(rows), tuple(matrices))
+        values, amounts = np.ascontiguousarray(values), single(np.append(amounts, 1))
+        work = _SPARSE_COST * values.shape[-1] * sum(each.matrix.nnz for each in self._stretches)
+        coupled = shared_map(lambda each: each.coupled(values, amounts), self._stretches, work)
+        return Pairing(values.shape, list(zip(self._stretches, coupled, strict=True)))
 
-    def term_blocks(self, values: Array) -> list[Array]:
-        """Return what each harmonic of the density adds to Σ: (orders, radial, radial) each."""
-        degrees, columns, size = values.shape
-        blocks = []
-        for matrix, beta in self._each_term:
-            coupled = (matrix @ values.reshape(-1, size)).reshape(degrees, -1, columns, size)
-            products = values.mT[:, None] @ coupled
-            half = (beta @ products.reshape(-1, size * size)).reshape(-1, size, size)
-            blocks.append(half + half.mT)
-        return blocks
-
-    @cached_property
-    def _all_terms(self) -> "tuple[scipy.sparse.csr_array, Array, Array]":
-        """One matrix for every J and l' − l; each entry's term (−1 for uniform); and every β."""
-        slots = np.cumsum([0] + [c.degree + 1 for c in self._couplings])
-        starts = zip(self._couplings, slots, strict=False)
-        rows = np.concatenate([c.rows * slots[-1] + start + c.offsets for c, start in starts])
-        order = np.argsort(rows, kind="stable")
-        values, columns, terms = (
-            np.concatenate([getattr(c, name) for c in self._couplings])[order]
-            for name in ("values", "columns", "terms")
-        )
-        size = self.harmonics.filled.size
-        pointers = np.searchsorted(rows[order], np.arange(size * slots[-1] + 1)).astype(np.int32)
-        matrix = scipy.sparse.csr_array((values, columns, pointers), (size * slots[-1], size))
-        return matrix, terms, np.concatenate([c.beta for c in self._couplings], axis=-1)
-
-    @cached_property
-    def _each_term(self) -> "list[tuple[scipy.sparse.csr_array, Array]]":
-        """For each term, G and β for l' ≥ l. The rest is their transpose."""
-        degrees, width = self.harmonics.filled.shape
-        result = []
-        for c in self._couplings[1:]:
-            middle = c.degree // 2
-            beta = c.beta[..., middle:] * single([0.5] + [1] * middle)
-            beta = beta.swapaxes(0, 1).reshape(degrees, -1)
-            for term in range(c.terms.min(), c.terms.max() + 1):
-                ours = (c.terms == term) & (c.offsets >= middle)
-                l, column = np.divmod(c.rows[ours], width)
-                rows = (l * (middle + 1) + c.offsets[ours] - middle) * width + column
-                shape = degrees * (middle + 1) * width, degrees * width
-                result.append(
-                    (scipy.sparse.csr_array((c.values[ours], (rows, c.columns[ours])), shape), beta)
-                )
-        return result
+    def term_blocks(self, values: Array, term: int) -> Array:
+        """Return what one harmonic of the density adds to Σ: (orders, radial, radial)."""
+        (degrees, columns, size), ours = values.shape, self._terms[term]
+        coupled = (ours.matrix @ values.reshape(-1, size)).reshape(degrees, -1, columns, size)
+        products = values.mT[:, None] @ coupled
+        half = (ours.beta @ products.reshape(-1, size * size)).reshape(-1, size, size)
+        return half + half.mT
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=3)  # A run has one for the crowding, and one each for a coarse and a fine band.
 def view_model(harmonics: Harmonics, density_degree: int) -> ViewModel:
     """Build the model for maps in these harmonics. Degree 0 stands for uniform views."""
     density = Harmonics(harmonics.symmetry, min(density_degree, harmonics.max_degree) // 2 * 2)
-    top = harmonics.max_degree
-    cosines, weights = gauss_legendre(top + density.max_degree // 2 + 1, -1, 1)
-    legendre = legendre_table(top, cosines)
-    couplings, first_term = [], -1
+    couplings = Couplings.build(harmonics, density)
+    betas: list[Array] = []
+    entries, terms = [], []
     for degree in range(0, density.max_degree + 1, 2):
-        if rank := density.ranks[degree]:
-            entries = _gaunt(harmonics, density, degree, legendre, weights)
-            terms, *rest = (np.concatenate(column) for column in zip(*entries, strict=True))
-            beta = _beta(degree, legendre, cosines, weights)
-            couplings.append(_Coupling(degree, terms + first_term, *rest, beta))  # type: ignore[call-arg]
-            first_term += rank
-    return ViewModel(harmonics, density, tuple(couplings))
-
-
-def _ring_integrals(first: Array, second: Array, weights: Array, degree: int) -> Array:
-    """Integrate (n, degrees, rings) tables over the rings: (n, degrees, J + 1), l' by offset."""
-    products = (first * weights) @ second.mT
-    l = np.arange(products.shape[1])[:, None]
-    partner = l + np.arange(-degree, degree + 1, 2)
-    allowed = (partner >= 0) & (partner < len(l)) & (l + partner >= degree)
-    return products[:, l, partner.clip(0, len(l) - 1)] * allowed
-
-
-def _beta(degree: int, legendre: Array, cosines: Array, weights: Array) -> Array:
-    """β = Y_l^m Y_l'^m (on the equator) ⟨l m|P_J|l' m⟩ / ⟨l 0|P_J|l' 0⟩ / √((2l + 1)(2l' + 1))."""
-    top = len(legendre) - 1
-    zonal = _ring_integrals(
-        legendre, legendre, weights * scipy.special.eval_legendre(degree, cosines), degree
-    )
-    equator = legendre_table(top, np.zeros(1)) / np.sqrt(2 * np.arange(top + 1) + 1)[:, None]
-    beta = _ring_integrals(equator, equator, np.ones(1), degree) * zonal
-    beta = np.divide(beta, zonal[0], out=np.zeros_like(beta), where=zonal[0] != 0)
-    beta[np.abs(beta) < 1e-12] = 0
-    return np.ascontiguousarray(beta.swapaxes(0, 1), np.float32)
-
-
-def _gaunt(
-    harmonics: Harmonics, density: Harmonics, degree: int, legendre: Array, weights: Array
-) -> list[tuple[Array, ...]]:
-    """List (term, row, offset, column, value) arrays for the density's harmonics of one degree."""
-    orders, (degrees, width) = harmonics.orders, harmonics.filled.shape
-    count = 2 * harmonics.max_degree + degree + 1
-    azimuths = np.arange(count) * TAU / count
-    waves, size = azimuthal_waves(orders, azimuths), degrees * len(orders)
-    ordinary = {}
-    for index, order in enumerate(density.orders[np.abs(density.orders) <= degree]):
-        if not density.mixing[degree, :, index].any():
+        if not density.ranks[degree]:
             continue
-        around = (waves * azimuthal_waves(np.array([order]), azimuths)) @ waves.T * TAU / count
-        i, j = np.nonzero(np.abs(around) > 1e-9)
-        tilt = weights * legendre[abs(int(order)), degree] * np.sqrt(4 * np.pi)
-        values = _ring_integrals(
-            legendre[np.abs(orders)[i]], legendre[np.abs(orders)[j]], tilt, degree
-        )
-        pair, l, offset = np.nonzero(np.abs(values) > 1e-9)
-        at = l * len(orders) + i[pair], (l + 2 * offset - degree) * len(orders) + j[pair]
-        ordinary[index] = scipy.sparse.coo_array(
-            (values[pair, l, offset] * around[i, j][pair], at), (size, size)
-        )
-    mixing = scipy.sparse.block_diag(
-        [scipy.sparse.csr_array(m) for m in harmonics.mixing], format="csr"
+        first_slot, beta = sum(each.shape[-1] for each in betas), couplings.beta(degree)
+        betas.append(beta)
+        for each in couplings.entries(degree):
+            entries.append(attrs.evolve(each, offsets=each.offsets + first_slot))
+            terms.append(_term(each, beta, harmonics))
+    beta, channels = np.concatenate(betas, axis=-1), density.max_degree // 2 + 1
+    count = harmonics.max_degree + 1
+    stretches = [
+        _stretch(slice(first, min(start + _STRETCH, count), 2), entries, beta, channels, harmonics)
+        for start in range(0, count, _STRETCH)
+        for first in range(start, min(start + 2, count))
+        if harmonics.ranks[first : start + _STRETCH : 2].any()
+    ]
+    return ViewModel(harmonics, density, stretches, terms[1:])
+
+
+def _term(entries: Entries, beta: Array, harmonics: Harmonics) -> _Term:
+    (degrees, width), middle = harmonics.filled.shape, beta.shape[-1] // 2
+    ours = entries[entries.offsets >= middle]
+    slots = ours.degrees.astype(np.int32) * (middle + 1) + ours.offsets - middle
+    shape = degrees * (middle + 1) * width, degrees * width
+    beta = beta[..., middle:] * ([0.5] + [1] * middle)
+    return _Term(
+        scipy.sparse.csr_array((ours.values, (slots * width + ours.columns, ours.partners)), shape),
+        single(beta.swapaxes(0, 1).reshape(degrees, -1)),
     )
-    entries: list[tuple[Array, ...]] = []
-    for term, amounts in enumerate(density.mixing[degree, : density.ranks[degree]]):
-        parts = [amounts[index] * matrix for index, matrix in ordinary.items() if amounts[index]]
-        matrix = sum(parts[1:], parts[0])
-        if not harmonics.symmetry.is_cyclic:
-            matrix = (mixing @ matrix.tocsr() @ mixing.T).tocoo()
-        rows, columns = matrix.row.astype(np.int32), matrix.col.astype(np.int32)
-        offsets = (columns // width - rows // width + degree) // 2
-        entries.append(
-            (np.full(len(rows), term, np.int16), rows, offsets, columns, single(matrix.data))
-        )
-    return entries
+
+
+def _stretch(
+    degrees: slice, entries: list[Entries], beta: Array, channels: int, harmonics: Harmonics
+) -> _Stretch:
+    """`entries` has each term's G, with slots for offsets. The first is the uniform one's."""
+    beta = beta[degrees, degrees.start % 2 : degrees.stop : 2]
+    (count, orders, slots), width = beta.shape, int(harmonics.ranks[degrees].max())
+    to_orders = np.linalg.svd(beta, full_matrices=False)[0][..., :channels]
+    to_orders[np.abs(to_orders) < 1e-12] = 0
+
+    is_ours = np.zeros(len(harmonics.ranks), bool)
+    is_ours[degrees] = True
+    parts = [each[np.flatnonzero(is_ours.take(each.degrees))] for each in entries]
+    terms = np.repeat(np.arange(len(parts), dtype=np.int16) - 1, [len(p.values) for p in parts])
+    ours = Entries.joined(parts)
+    place = (ours.degrees.astype(np.int32) - degrees.start) // 2
+    rows, size = (place * slots + ours.offsets) * width + ours.columns, count * slots * width
+    order = np.argsort(rows, kind="stable")
+    starts = np.append(0, np.cumsum(np.bincount(rows, minlength=size))).astype(np.int32)
+    layout = ours.values[order], ours.partners[order], starts
+    return _Stretch(
+        degrees,
+        width,
+        scipy.sparse.csr_array(layout, (size, harmonics.filled.size)),
+        terms[order],
+        single(to_orders.mT @ beta),
+        single(to_orders.swapaxes(0, 1).reshape(orders, -1)),
+    )

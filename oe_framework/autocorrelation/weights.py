@@ -7,11 +7,11 @@ from functools import cached_property
 
 import attrs
 import numpy as np
-import scipy
 
 from oe_framework.covariance.base import Covariance
 from oe_framework.covariance.steerable import steerable
 from oe_framework.maths.arrays import TAU, Array, single
+from oe_framework.maths.products import product
 
 # Of the mean power. The model is not exact, so even noise-free images get bounded weights.
 _LEAST_SCATTER = 1e-3
@@ -77,22 +77,30 @@ class Weights:
 
     def observe(self, blocks: Array) -> Array:
         """Project and whiten (M, nodes, nodes) blocks."""
-        return self._vector(self._observer @ blocks @ self._observer.mT)
+        return self._vector(product(product(self._observer, blocks), self._observer_transposed))
+
+    def observe_diagonal(self, values: Array) -> Array:
+        """Do the same for blocks that all have these (nodes,) values on their diagonal."""
+        return self._vector(product(self._observer * single(values), self._observer_transposed))
 
     def observe_adjoint(self, vector: Array) -> Array:
         """Apply the transpose of `observe`."""
         blocks = np.zeros(self.whitener.shape, np.float32)
         blocks.ravel()[self.entries] = vector * self.entry_weights
-        return self._observer.mT @ blocks @ self._observer
+        return product(self._observer_transposed, product(blocks, self._observer))
 
     def _vector(self, blocks: Array) -> Array:
-        return blocks.ravel()[self.entries] * self.entry_weights
+        return blocks.take(self.entries) * self.entry_weights
 
     @cached_property
     def _observer(self) -> Array:
         observer = np.sqrt(TAU) * self.whitener @ self.projector
         matters = np.abs(observer) > _NEGLIGIBLE * np.abs(observer).max()
         return single(np.where(matters, observer, 0))
+
+    @cached_property
+    def _observer_transposed(self) -> Array:
+        return np.ascontiguousarray(self._observer.mT)
 
 
 def _whitening(covariance: Covariance) -> tuple[Array, Array]:
@@ -109,7 +117,7 @@ def _whitening(covariance: Covariance) -> tuple[Array, Array]:
         keep = np.eye(size)
         if m == 0:  # An image's mean level is not trusted: every normalisation changes it.
             level = steerable(covariance.band).at(np.zeros(1))[0, :size]
-            keep = scipy.linalg.null_space(level.T).T
+            keep = np.linalg.svd(level.T)[2][1:]
         values, vectors = np.linalg.eigh(keep @ scatter[:size, :size] @ keep.T)
         whitener[m, : len(keep), :size] = (vectors / np.sqrt(values)).T @ keep
     sizes[0] -= 1

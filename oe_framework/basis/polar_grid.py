@@ -1,11 +1,13 @@
 """Real space on concentric spheres, where a map's harmonics are a few matrix products away."""
 
 import math
+from functools import lru_cache
 
 import attrs
 import numpy as np
 import scipy
 
+from oe_framework.basis.base import Expansion
 from oe_framework.maths.arrays import TAU, Array, single, soft_edge
 from oe_framework.maths.band import Band
 from oe_framework.maths.harmonics import Harmonics, SphereGrid
@@ -30,6 +32,7 @@ class PolarGrid:
     hankel: Array
 
     @classmethod
+    @lru_cache(maxsize=3)  # The shell, the fit and the detection limit all ask for the same.
     def build(cls, band: Band, harmonics: Harmonics, radius_angstrom: float) -> "PolarGrid":
         count = math.ceil(_RADII_PER_RESOLUTION * radius_angstrom * band.limit)
         radii = (np.arange(count) + 0.5) * radius_angstrom / count
@@ -40,6 +43,10 @@ class PolarGrid:
         hankel = 4 * np.pi * (-1.0) ** (degrees // 2) * shells[:, None] * waves
         hankel[np.abs(hankel) < 1e-9] = 0
         return cls(band, sphere, radii, single(np.outer(sphere.ring_weights, shells)), hankel)
+
+    @classmethod
+    def of(cls, expansion: Expansion) -> "PolarGrid":
+        return cls.build(expansion.band, expansion.harmonics, expansion.radius_angstrom)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """The `oe` command. Each module parses and prints; the work is imported only when it runs."""
 
 import argparse
+import atexit
 import gc
 import logging
 import os
@@ -55,6 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
             os.environ[name] = "1"
         gc.set_threshold(100_000)  # Imports and STAR rows make many objects, and no cycles.
+        atexit.register(gc.freeze)  # Or Python searches them all once more before it leaves.
     try:
         with _printing_logs(), _stopping_gently():
             if relion.is_external_job(arguments):
@@ -73,9 +75,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         return 2
     except KeyboardInterrupt:
-        print(
-            "oe: stopped. The same command resumes an unfinished pass or sorting", file=sys.stderr
-        )
+        print("oe: stopped. The same command resumes from the last checkpoint", file=sys.stderr)
         return 130
     except BrokenPipeError:  # As under `oe list | head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

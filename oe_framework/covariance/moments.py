@@ -15,6 +15,7 @@ from oe_framework.runtime.files import PathLike
 
 FORMAT_VERSION = 1
 CTF_HARMONICS = 8
+_SCALARS = {"box": int, "pixel_size_angstrom": float, "normalised": bool, "rejected": int}
 
 
 @attrs.frozen(eq=False)
@@ -154,13 +155,11 @@ class Moments:
     def load(cls, path: PathLike) -> "Moments":
         """Read a `moments.npz` of this or any earlier release."""
         with stored_arrays(Path(path), "moments file", "Make it again with `oe moments`") as arrays:
-            return _from_arrays(arrays, Path(path))
+            return moments_from(arrays, Path(path))
 
 
-_SCALARS = {"box": int, "pixel_size_angstrom": float, "normalised": bool, "rejected": int}
-
-
-def _from_arrays(arrays: Any, path: Path) -> Moments:
+def moments_from(arrays: Any, path: Path | None) -> Moments:
+    """Undo `Moments.arrays`."""
     if (version := int(arrays["format_version"])) > FORMAT_VERSION:
         raise InputError(
             f"{path}: it has format version {version}, and this release reads up to "

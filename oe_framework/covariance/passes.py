@@ -1,35 +1,31 @@
 """Running the one pass: on our threads or on an executor's workers, with checkpoints."""
 
 import contextlib
-import hashlib
 import logging
-import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from functools import partial
-from pathlib import Path
+from typing import Any
 
 import attrs
 import numpy as np
 
 from oe_framework.covariance.accumulate import BATCH, PassSettings, accumulate
-from oe_framework.covariance.moments import Moments
+from oe_framework.covariance.moments import Moments, moments_from
+from oe_framework.data.digest import signature
 from oe_framework.data.particles import Particles
 from oe_framework.maths.arrays import Array
-from oe_framework.runtime.archive import save_arrays, stored_arrays
-from oe_framework.runtime.cluster import ClusterError, watched
+from oe_framework.runtime.checkpoint import NO_CHECKPOINT, Checkpoint
+from oe_framework.runtime.cluster import remote_map
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.parallel import (
     Submitter,
-    ordered_map,
     progress_bar,
-    running,
     thread_count,
     threaded_map,
 )
 
 Accumulate = Callable[[Particles, PassSettings], Moments]
 
-CHECKPOINT_SECONDS = 2.0
 _REMOTE_BATCHES = 16  # Enough work to hide the cost of sending a task.
 _REMOTE_WINDOW = 1024
 
@@ -47,40 +43,31 @@ def run_pass(
     work: Accumulate = accumulate,
     *,
     executor: Submitter | None = None,
-    checkpoint: Path | None = None,
+    checkpoint: Checkpoint = NO_CHECKPOINT,
 ) -> Moments:
     """Add up `work` over all the particles, in a fixed order.
 
-    With a `checkpoint` file, progress is saved there as it goes, and a pass over the same inputs
-    resumes from it. The caller removes the file once the result is safe.
+    Progress is saved in the `checkpoint` as it goes, and a pass over the same inputs resumes from
+    it. The caller removes its file once the result is safe.
     """
     batches = particles.batches(BATCH)
-    saver = None if checkpoint is None else _Checkpoint(checkpoint, _signature(particles, settings))
-    state = (saver.load() if saver else None) or (0, work(particles[:0], settings))
+    if checkpoint.path is not None:
+        checkpoint = attrs.evolve(checkpoint, signature=signature(particles, settings, BATCH))
+    state = checkpoint.load(_resumed) or (0, work(particles[:0], settings))
     size = (
         _REMOTE_BATCHES if executor else int(np.clip(len(batches) // (16 * thread_count()), 1, 4))
     )
     tasks = [batches[at : at + size] for at in range(state[0], len(batches), size)]
-    due, saved = time.monotonic() + CHECKPOINT_SECONDS, state[0]
-    with progress_bar("Reading images", len(particles), "image") as bar:
+    with (
+        progress_bar("Reading images", len(particles), "image") as bar,
+        checkpoint.saving(lambda: {"batches": state[0], **state[1].arrays()}) as advanced,
+        contextlib.closing(_results(particles, settings, work, tasks, executor)) as results,
+    ):
         bar.update(sum(map(len, batches[: state[0]])))
-        try:
-            with contextlib.closing(
-                _results(particles, settings, work, tasks, executor)
-            ) as results:
-                for task, moments in zip(tasks, results, strict=True):
-                    state = state[0] + len(task), state[1].extended(moments)
-                    bar.update(sum(map(len, task)))
-                    if saver and (began := time.monotonic()) > due:
-                        saver.save(*state)
-                        saved, cost = state[0], time.monotonic() - began
-                        due = began + max(CHECKPOINT_SECONDS, 50 * cost)
-        except (KeyboardInterrupt, ClusterError):
-            if saver and state[0] > saved:
-                saver.save(*state)
-            raise
-    if saver and 0 < saved < state[0]:  # The pass was long, and the steps after it may be too.
-        saver.save(*state)
+        for task, moments in zip(tasks, results, strict=True):
+            state = state[0] + len(task), state[1].extended(moments)
+            bar.update(sum(map(len, task)))
+            advanced()
     return attrs.evolve(state[1], path=particles.path)
 
 
@@ -100,54 +87,19 @@ def _results(
     executor: Submitter | None,
 ) -> Generator[Moments, None, None]:
     parts: Iterator[Particles] = (particles[np.concatenate(task)] for task in tasks)
+    task = partial(_of_part, work, settings)
     if executor is None:
-        yield from threaded_map(lambda part: work(part, settings), parts)
+        yield from threaded_map(task, parts)
     else:
-        remote = partial(_on_worker, work, settings)
-        yield from ordered_map(
-            watched(executor), remote, (part.detached() for part in parts), _REMOTE_WINDOW
-        )
+        yield from remote_map(executor, task, (part.detached() for part in parts), _REMOTE_WINDOW)
 
 
-def _on_worker(work: Accumulate, settings: PassSettings, particles: Particles) -> Moments:
-    with running(threads=1, progress=False):  # The executor decides how many tasks share a node.
-        return work(particles, settings)
+def _of_part(work: Accumulate, settings: PassSettings, particles: Particles) -> Moments:
+    return work(particles, settings)
 
 
-@attrs.frozen
-class _Checkpoint:
-    """A moments file that also says which inputs it is of, and how many batches it holds."""
-
-    path: Path
-    signature: str
-
-    def load(self) -> tuple[int, Moments] | None:
-        if not self.path.exists():
-            return None
-        with contextlib.suppress(InputError), stored_arrays(self.path, "checkpoint", "") as arrays:
-            if str(arrays["signature"]) == self.signature:
-                moments = Moments.load(self.path)
-                _log.info("Resuming after %d images", moments.count + moments.rejected)
-                return int(arrays["batches"]), moments
-        _log.info("%s is of other inputs or settings, so the pass starts again", self.path)
-        return None
-
-    def save(self, batches: int, moments: Moments) -> None:
-        progress = {"signature": self.signature, "batches": batches}
-        save_arrays(self.path, progress | moments.arrays(), overwrite=True)
-
-
-def _signature(particles: Particles, settings: PassSettings) -> str:
-    digest = hashlib.sha256(repr((settings, BATCH, particles.ctf_state)).encode())
-    digest.update(particles.source.identity())
-    optics = () if particles.ctf is None else attrs.astuple(particles.ctf)
-    metadata = (
-        particles.rows,
-        particles.numbers,
-        particles.half_sets,
-        particles.pixel_sizes_angstrom,
-        particles.origins_angstrom,
-    )
-    for array in (*metadata, *optics):
-        digest.update(array.tobytes())
-    return digest.hexdigest()
+def _resumed(arrays: Mapping[str, Any]) -> tuple[int, Moments]:
+    """Return how many batches a checkpoint holds, and their moments."""
+    moments = moments_from(arrays, None)
+    _log.info("Resuming after %d images", moments.count + moments.rejected)
+    return int(arrays["batches"]), moments

@@ -2,7 +2,6 @@
 
 import attrs
 import numpy as np
-import scipy
 
 from oe_framework.covariance.base import CovarianceEstimator
 from oe_framework.maths.arrays import Array
@@ -28,8 +27,10 @@ def whitened_modes(second_moment: Array, noise: Array) -> tuple[Array, Array, Ar
     """Solve S v = λ N v. Returns λ, the vectors V with Vᵀ N V = 1, and the patterns N V."""
     # Noise-free images have a singular noise term.
     floor = np.eye(len(noise)) * (1e-9 * np.trace(second_moment + noise) + 1e-300)
-    eigenvalues, vectors = scipy.linalg.eigh(second_moment + floor, noise + floor)
-    return eigenvalues, vectors, (noise + floor) @ vectors
+    root = np.linalg.cholesky(noise + floor)
+    whitener = np.linalg.inv(root)
+    eigenvalues, vectors = np.linalg.eigh(whitener @ (second_moment + floor) @ whitener.T)
+    return eigenvalues, whitener.T @ vectors, root @ vectors
 
 
 @register("shrinkage")

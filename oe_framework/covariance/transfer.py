@@ -5,12 +5,14 @@ cosine series of Σ in ψ, so we go to a grid of angles, multiply, and come back
 """
 
 from functools import lru_cache
+from typing import Any
 
 import attrs
 import numpy as np
 
 from oe_framework.maths.arrays import Array
 from oe_framework.maths.band import Band
+from oe_framework.maths.products import product
 from oe_framework.maths.solvers import conjugate_gradients
 
 _RIDGE = 1e-5
@@ -33,26 +35,23 @@ class Transfer:
         return -2 * (np.pi * separations(band, len(self.values))) ** 2
 
     def __mul__(self, factor: Array) -> "Transfer":
-        return Transfer((self.values * factor).astype(self.values.dtype))
+        return Transfer((self.values * factor).astype(self.values.dtype, copy=False))
 
     def apply(self, blocks: Array, orders: int) -> Array:
         """Map blocks (any orders, nodes, nodes) to (orders, nodes, nodes)."""
-        return self._mix(blocks, self._series(len(blocks)), self._analysis(orders))
+        angles, dtype = len(self.values), blocks.dtype
+        return self._mix(blocks, _series(angles, len(blocks), dtype), _mean(angles, orders, dtype))
 
     def adjoint(self, blocks: Array, orders: int) -> Array:
         """Apply the transpose of `apply`."""
-        return self._mix(blocks, self._analysis(len(blocks)).T, self._series(orders).T)
+        angles, dtype = len(self.values), blocks.dtype
+        into, out_of = _mean(angles, len(blocks), dtype).T, _series(angles, orders, dtype).T
+        return self._mix(blocks, into, out_of)
 
     def _mix(self, blocks: Array, into: Array, out_of: Array) -> Array:
-        angular = into.astype(blocks.dtype) @ blocks.reshape(len(blocks), -1)
+        angular = product(into, blocks.reshape(len(blocks), -1))
         angular *= self.values.reshape(len(angular), -1)
-        return (out_of.astype(blocks.dtype) @ angular).reshape(-1, *blocks.shape[1:])
-
-    def _series(self, orders: int) -> Array:
-        return _cosines(len(self.values), orders).T * multiplicities(orders)
-
-    def _analysis(self, orders: int) -> Array:
-        return _cosines(len(self.values), orders) / len(self.values)
+        return product(out_of, angular).reshape(-1, *blocks.shape[1:])
 
 
 def separations(band: Band, angles: int) -> Array:
@@ -97,5 +96,13 @@ def _angles(count: int) -> Array:
 
 
 @lru_cache(maxsize=16)
-def _cosines(angles: int, orders: int) -> Array:
-    return np.cos(np.outer(np.arange(orders), _angles(angles)))
+def _series(angles: int, orders: int, dtype: np.dtype[Any]) -> Array:
+    """Return (angles, orders), which sums a cosine series."""
+    cosines = np.cos(np.outer(_angles(angles), np.arange(orders)))
+    return (cosines * multiplicities(orders)).astype(dtype)
+
+
+@lru_cache(maxsize=16)
+def _mean(angles: int, orders: int, dtype: np.dtype[Any]) -> Array:
+    """Return (orders, angles), which finds one."""
+    return (np.cos(np.outer(np.arange(orders), _angles(angles))) / angles).astype(dtype)

@@ -20,3 +20,14 @@ def digest(particles: Particles) -> str:
     for index in np.unique(np.linspace(0, len(particles) - 1, _IMAGES).astype(int)):
         result.update(particles[index].images().astype("<f4").tobytes())
     return result.hexdigest()[:32]
+
+
+def signature(particles: Particles, *settings: object) -> str:
+    """Return a hash of the particles, their very files and some settings, for a checkpoint."""
+    result = hashlib.sha256(particles.source.identity())
+    optics = () if particles.ctf is None else attrs.astuple(particles.ctf)
+    rows = particles.rows, particles.numbers, particles.half_sets
+    places = particles.pixel_sizes_angstrom, particles.origins_angstrom
+    for each in (*rows, *places, *optics, particles.ctf_state, *settings):
+        result.update(each.tobytes() if isinstance(each, np.ndarray) else repr(each).encode())
+    return result.hexdigest()

@@ -49,8 +49,9 @@ def split(
 
 def numbered(names: Array) -> Array:
     """Return a number for each name, from 0 in the order in which they first appear."""
-    numbers: dict[object, int] = {}
-    return np.array([numbers.setdefault(name, len(numbers)) for name in names.tolist()], int)
+    items = names.tolist()
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(items))}
+    return np.fromiter(map(numbers.__getitem__, items), int, len(items))
 
 
 def _smaller(sets: Array) -> float:

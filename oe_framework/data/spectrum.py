@@ -10,7 +10,7 @@ import numpy as np
 from oe_framework.data.volume import Volume
 from oe_framework.maths.arrays import TAU, Array, distances
 from oe_framework.maths.band import Band
-from oe_framework.maths.harmonics import Harmonics
+from oe_framework.maths.harmonics import Harmonics, SphereGrid
 from oe_framework.maths.nufft import fourier_samples, sum_of_waves
 from oe_framework.maths.shells import Hemisphere, sphere_grid
 
@@ -55,8 +55,8 @@ class Spectrum:
         """Move the map by (x, y, z), which must lie along the group's free axes."""
         if not np.any(shift_angstrom):
             return self
-        grid = sphere_grid(self.harmonics, self.harmonics.max_degree + 8)
-        phase = TAU * (grid.directions() @ shift_angstrom)[..., None] * self.band.nodes
+        grid = self._sphere()
+        phase = self._phase(grid, shift_angstrom)
         ahead, opposite = grid.synthesise(self.values), grid.synthesise(self._inverted())
         return self.with_values(grid.analyse(ahead * np.cos(phase) + opposite * np.sin(phase)))
 
@@ -65,12 +65,35 @@ class Spectrum:
         axes = self.harmonics.symmetry.free_axes
         if not len(axes):
             return []
-        grid = sphere_grid(self.harmonics, self.harmonics.max_degree + 8)
-        opposite = grid.synthesise(self._inverted()) * TAU * self.band.nodes
-        return [grid.analyse(opposite * (grid.directions() @ axis)[..., None]) for axis in axes]
+        grid = self._sphere()
+        opposite = grid.synthesise(self._inverted())
+        return [grid.analyse(opposite * self._phase(grid, axis)) for axis in axes]
+
+    def _sphere(self) -> SphereGrid:
+        """Return a grid that holds a moved map, in the precision of our values."""
+        return sphere_grid(self.harmonics, self.harmonics.max_degree + 8, self.values.dtype)
+
+    def _phase(self, grid: SphereGrid, shift_angstrom: Array) -> Array:
+        along, dtype = grid.directions() @ shift_angstrom, self.values.dtype
+        return along.astype(dtype)[..., None] * (TAU * self.band.nodes).astype(dtype)
 
     def _inverted(self) -> Array:
-        return self.values * (-1.0) ** np.arange(len(self.values))[:, None, None]
+        values = self.values.copy()
+        values[1::2] *= -1
+        return values
+
+
+def in_band(spectrum: Spectrum, band: Band, harmonics: Harmonics) -> Spectrum:
+    """Take a spectrum to another band and other degrees of its group. What it lacks there is 0."""
+    old = spectrum.harmonics
+    degrees = min(old.max_degree, harmonics.max_degree) + 1
+    orders = min(len(old.orders), len(harmonics.orders))
+    # Each set of harmonics chooses its own invariant ones, so go by way of the ordinary ones.
+    change = harmonics.mixing[:degrees, :, :orders] @ old.mixing[:degrees, :, :orders].mT
+    interpolation = spectrum.band.interpolation(band.nodes[band.nodes <= spectrum.band.limit])
+    values = np.zeros((*harmonics.filled.shape, band.size))
+    values[:degrees, :, : len(interpolation)] = change @ spectrum.values[:degrees] @ interpolation.T
+    return Spectrum(values, band, harmonics)
 
 
 def _within_box(volume: Volume, band: Band) -> Array:

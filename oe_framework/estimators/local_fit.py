@@ -1,5 +1,7 @@
 """The default estimator."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
 import attrs
@@ -22,9 +24,11 @@ from oe_framework.runtime.registry import register
 STRENGTHS = 4.0, 2.7, 1.8, 1.2
 _LEAST_OPENING_ROUNDS = 4
 _MOST_ROUNDS = 12
-_SETTLED = 0.03  # A round that changes the difference by this share of itself is the last.
-# Conjugate-gradient steps in a round. Early rounds need few, since the next linearises anew.
-_FIRST_STEPS, _HALF_SET_STEPS, _FINAL_STEPS = 8, 15, 25
+# The last round changes the difference by less than this share, and χ² by less than a few numbers'
+# worth of noise.
+_SETTLED, _LEAST_GAIN = 0.1, 15.0
+# Conjugate-gradient steps in a round. The last rounds must reach what the data hardly show.
+_GREEDY_STEPS, _HALF_SET_STEPS, _FINAL_STEPS = 8, 7, 20
 # The opening ends once χ² per degree of freedom is this low, or falls to no less than this share.
 _NEARLY_NOISE = 1.5
 _STALLED = 0.85
@@ -58,24 +62,18 @@ class LocalFit(WholeMapEstimator):
     def run(self, autocorrelation: Autocorrelation) -> Estimate:
         fit, prior = begin(autocorrelation, self._mask)
         strengths = STRENGTHS if self.strength is None else (self.strength,) * len(STRENGTHS)
-        with progress_bar("Fitting the map", 1 + len(strengths) + _MOST_ROUNDS, "round") as bar:
-            halves = _opening([fit.half(0), fit.half(1)], prior, strengths[0])
+        with progress_bar("Fitting the map", 2 + len(strengths), "stage") as bar:
+            halves = _opening(fit, prior, strengths[0])
             bar.update()
             snapshots, scores = [], []
             for strength in strengths:
-                halves = _advance(halves, prior, strength, _HALF_SET_STEPS)
+                halves = _advance(halves, partial(prior.spread, strength=strength))
                 scores.append(_cross_validated(halves))
                 snapshots.append([half.at(half.density) for half in halves])
                 bar.update()
             chosen = tightest_within_one_error(np.array(scores), 2 * fit.freedom)
             first, second = snapshots[chosen]
-            fit = fit.merged(first, second)
-            for _ in range(_MOST_ROUNDS):
-                before = fit.density
-                fit = fit.improved(prior.spread(before, strengths[chosen]), _FINAL_STEPS)
-                bar.update()
-                if _has_settled(prior, before, fit.density):
-                    break
+            fit = _settled(fit.merged(first, second), prior, strengths[chosen])
         return Estimate(
             autocorrelation.under(fit.conditions),
             fit.difference(fit.density),
@@ -89,7 +87,7 @@ def begin(
 ) -> tuple[Descent, LocalPrior]:
     """Return the fit at the homolog, and the prior on its difference."""
     expansion = autocorrelation.expansion
-    grid = PolarGrid.build(expansion.band, expansion.harmonics, expansion.radius_angstrom)
+    grid = PolarGrid.of(expansion)
     fit, symmetry = autocorrelation.descent(grid), expansion.harmonics.symmetry
     if mask is not None:  # It follows the homolog onto the particles' centre.
         conditions = autocorrelation.conditions
@@ -106,20 +104,40 @@ def tightest_within_one_error(scores: Array, freedom: int) -> int:
     return int(np.flatnonzero(scores <= scores.min() * (1 + np.sqrt(2 / freedom)))[-1])
 
 
-def _opening(fits: list[Descent], prior: LocalPrior, strength: float) -> list[Descent]:
-    """Get near a minimum. That takes longer when the difference is large."""
-    fits, misfit = _advance(fits, prior, None, _FIRST_STEPS), np.inf
-    for number in range(2, _MOST_ROUNDS):
-        # Early on, this steers the search away from minima that no molecule could be.
-        if number <= _LEAST_OPENING_ROUNDS:
-            fits = [fit.at(prior.feasible(fit.density)) for fit in fits]
-        steps = min(_FIRST_STEPS + 2 * (number - 1), _HALF_SET_STEPS)
-        fits = _advance(fits, prior, strength, steps)
-        if number >= _LEAST_OPENING_ROUNDS:
-            before, misfit = misfit, sum(threaded_map(lambda fit: fit.held_out(fit), fits))
-            if misfit < _NEARLY_NOISE * len(fits) * fits[0].freedom or misfit > _STALLED * before:
-                break
-    return fits
+def _opening(fit: Descent, prior: LocalPrior, strength: float) -> list[Descent]:
+    """Get each half set near a minimum. That takes longer when the difference is large."""
+    halves, spread = [fit.half(0), fit.half(1)], partial(prior.spread, strength=strength)
+    if (coarse := fit.coarser) is None:
+        halves = _advance(halves, lambda _: prior.first_spread(), greedy=True)
+        for _ in range(_LEAST_OPENING_ROUNDS - 1):
+            # Early on, this steers the search away from minima that no molecule could be.
+            halves = [half.at(prior.feasible(half.density)) for half in halves]
+            halves = _advance(halves, spread, greedy=True)
+    else:
+        outlines = _opening(coarse, prior.on(coarse.grid, coarse.homolog_values()), strength)
+        halves = [half.following(each) for half, each in zip(halves, outlines, strict=True)]
+        halves = _advance(halves, partial(prior.reopened_spread, strength=strength))
+    misfit = np.inf
+    for _ in range(_LEAST_OPENING_ROUNDS, _MOST_ROUNDS):
+        before, misfit = misfit, sum(threaded_map(lambda half: half.held_out(half), halves))
+        if misfit < _NEARLY_NOISE * len(halves) * fit.freedom or misfit > _STALLED * before:
+            break
+        halves = _advance(halves, spread, greedy=coarse is None)
+    return halves
+
+
+def _settled(fit: Descent, prior: LocalPrior, strength: float) -> Descent:
+    """Fit all the data until a round changes neither the map nor the misfit by much."""
+    grid, misfit = prior.grid, fit.held_out(fit)
+    one_cell = prior.level**2 * grid.band.resolution_angstrom**3
+    for _ in range(_MOST_ROUNDS):
+        density, before = fit.density, misfit
+        fit = fit.improved(prior.spread(density, strength), _FINAL_STEPS)
+        size, misfit = max(grid.integral(fit.density**2), one_cell), fit.held_out(fit)
+        is_still = grid.integral((fit.density - density) ** 2) < _SETTLED**2 * size
+        if is_still and before - misfit < _LEAST_GAIN * max(1, misfit / fit.freedom):
+            break
+    return fit
 
 
 def _cross_validated(halves: list[Descent]) -> float:
@@ -128,16 +146,8 @@ def _cross_validated(halves: list[Descent]) -> float:
 
 
 def _advance(
-    fits: list[Descent], prior: LocalPrior, strength: float | None, steps: int
+    fits: list[Descent], spread: Callable[[Array], Array], *, greedy: bool = False
 ) -> list[Descent]:
-    def advance(fit: Descent) -> Descent:
-        spread = prior.first_spread() if strength is None else prior.spread(fit.density, strength)
-        return fit.improved(spread, steps)
-
-    return list(threaded_map(advance, fits))
-
-
-def _has_settled(prior: LocalPrior, before: Array, after: Array) -> bool:
-    one_cell = prior.level**2 * prior.grid.band.resolution_angstrom**3
-    size = max(prior.grid.integral(after**2), one_cell)
-    return prior.grid.integral((after - before) ** 2) < _SETTLED**2 * size
+    """Take one round, where `spread` gives the prior for a density."""
+    steps = _GREEDY_STEPS if greedy else _HALF_SET_STEPS
+    return list(threaded_map(lambda f: f.improved(spread(f.density), steps, greedy=greedy), fits))

@@ -13,6 +13,7 @@ from oe_framework.runtime.errors import InputError
 # the problem well posed where nothing differs.
 _FIRST_SPREAD = 0.25
 _LEAST_SPREAD = 0.003
+_REOPENED_SPREAD = 0.1
 _BLUR = 0.45  # In resolutions: a cell's variance is learnt from the cells that touch it.
 _LEAST_MASK = 0.1  # A mask that is nowhere above this has only its soft edge in reach.
 
@@ -23,6 +24,8 @@ class LocalPrior:
 
     grid: PolarGrid
     level: float
+    _symmetry: Symmetry
+    _mask: Volume | None
     _kernel: Array
     _scale: Array
     _allowed: Array
@@ -51,11 +54,17 @@ class LocalPrior:
         return cls(
             grid,
             level,
+            symmetry,
+            mask,
             kernel,
             single(scale),
             single(np.clip(allowed, 0, 1)),
             -np.maximum(homolog, 0),
         )
+
+    def on(self, grid: PolarGrid, homolog_values: Array) -> "LocalPrior":
+        """Return the same belief in another band."""
+        return self.build(grid, homolog_values, self._symmetry, self._mask)
 
     def feasible(self, density: Array) -> Array:
         """Clip a difference so that it removes no more density than the homolog has."""
@@ -67,7 +76,14 @@ class LocalPrior:
 
     def spread(self, density: Array, strength: float) -> Array:
         """Return the deviations for a variance of `strength` times the smoothed density²."""
-        return self._spread(strength * self.grid.blur((density / self.level) ** 2, self._kernel))
+        return self._spread(strength * self._nearby(density))
+
+    def reopened_spread(self, density: Array, strength: float) -> Array:
+        """Do the same, but leave room anywhere for what a coarser band could not show."""
+        return self._spread(strength * self._nearby(density) + _REOPENED_SPREAD**2)
+
+    def _nearby(self, density: Array) -> Array:
+        return self.grid.blur((density / self.level) ** 2, self._kernel)
 
     def _spread(self, variance: Array | float) -> Array:
         deviation = np.sqrt(np.clip(variance * self._allowed, _LEAST_SPREAD**2, 1))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from oe_framework.runtime.text import read_text
 MAX_BYTES = 1 << 33
 MAX_LINE = 100_000
 MAX_COLUMNS = 1000
-_NEEDS_QUOTES = re.compile(r"""^['"#_]|\s""")
+_SPECIAL_STARTS = frozenset("'\"#_")
 _ROWS_AT_ONCE = 512
 # A quote opens only at the start of a token, and closes only before white space.
 _TOKEN = re.compile(r"""'(.*?)'(?=[ \t]|$)|"(.*?)"(?=[ \t]|$)|(#.*)|([^ \t]+)""")
@@ -162,13 +163,25 @@ def _add_label(
 
 
 def _tokens(values: Any) -> Iterator[str]:
-    return map(_token, values.tolist() if isinstance(values, np.ndarray) else values)
+    """Take a whole column at once where that is safe, since there may be millions of values."""
+    kind = values.dtype.kind if isinstance(values, np.ndarray) else "O"
+    items = values.tolist() if isinstance(values, np.ndarray) else list(values)
+    if kind in "iuf":
+        return map("{:.6f}".format if kind == "f" else str, items)
+    if set(map(type, items)) == {str} and all(items) and _are_plain(items):
+        return iter(items)
+    return map(_token, items)
+
+
+def _are_plain(texts: list[str]) -> bool:
+    joined = "".join(texts)
+    return joined.split() == [joined] and _SPECIAL_STARTS.isdisjoint(map(itemgetter(0), texts))
 
 
 def _token(value: Any) -> str:
     if not isinstance(value, str):
         return f"{value:.6f}" if isinstance(value, float | np.floating) else str(value)
-    if value and not _NEEDS_QUOTES.search(value):
+    if value and _are_plain([value]):
         return value
     return f"'{value}'" if '"' in value else f'"{value}"'
 

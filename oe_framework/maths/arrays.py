@@ -1,5 +1,6 @@
 """Small numerical helpers that know nothing of cryo-EM."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -39,6 +40,15 @@ def cubic_splines(points: Array, count: int) -> Array:
     """Return (count, points): uniform cubic B-splines on [0, 1], which add up to 1."""
     t = np.abs(points * (count - 3) + 1 - np.arange(count)[:, None])
     return (np.maximum(2 - t, 0) ** 3 - 4 * np.maximum(1 - t, 0) ** 3) / 6
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    """Put matrices of any shapes along a diagonal."""
+    corners = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0)
+    matrix = np.zeros(corners[-1])
+    for block, (top, left), (bottom, right) in zip(blocks, corners, corners[1:], strict=False):
+        matrix[top:bottom, left:right] = block
+    return matrix
 
 
 def soft_edge(x: Array, start: float, end: float) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from oe_framework.maths.arrays import TAU, Array, gauss_legendre
+from oe_framework.maths.products import product
 from oe_framework.maths.symmetry import Symmetry
 
 
@@ -119,13 +120,13 @@ class SphereGrid:
     def synthesise(self, coefficients: Array) -> Array:
         """Map (degrees, columns, shells) to values (azimuths, rings, shells)."""
         ordinary = coefficients if self._mixing is None else self._mixing.mT @ coefficients
-        rings = self._legendre.mT @ ordinary.swapaxes(0, 1)
-        return (self._waves.T @ rings.reshape(len(rings), -1)).reshape(-1, *rings.shape[1:])
+        rings = product(self._legendre.mT, ordinary.swapaxes(0, 1))
+        return product(self._waves.T, rings.reshape(len(rings), -1)).reshape(-1, *rings.shape[1:])
 
     def adjoint(self, values: Array) -> Array:
         """Apply the transpose of `synthesise`."""
-        rings = (self._waves @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
-        ordinary = (self._legendre @ rings).swapaxes(0, 1)
+        rings = product(self._waves, values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+        ordinary = product(self._legendre, rings).swapaxes(0, 1)
         return ordinary if self._mixing is None else self._mixing @ ordinary
 
     def analyse(self, values: Array) -> Array:

@@ -1,6 +1,7 @@
 """Fourier samples on spherical shells, and their harmonics."""
 
 from functools import lru_cache
+from typing import Any
 
 import attrs
 import numpy as np
@@ -10,9 +11,9 @@ from oe_framework.maths.band import Band
 from oe_framework.maths.harmonics import Harmonics, SphereGrid
 
 
-@lru_cache(maxsize=4)
-def sphere_grid(harmonics: Harmonics, content_degree: int) -> SphereGrid:
-    return SphereGrid.build(harmonics, harmonics.max_degree + content_degree)
+@lru_cache(maxsize=6)
+def sphere_grid(harmonics: Harmonics, content_degree: int, dtype: np.dtype[Any]) -> SphereGrid:
+    return SphereGrid.build(harmonics, harmonics.max_degree + content_degree, dtype.type)
 
 
 @attrs.frozen(eq=False)
@@ -27,7 +28,8 @@ class Hemisphere:
 
     @classmethod
     def build(cls, band: Band, harmonics: Harmonics) -> "Hemisphere":
-        grid = sphere_grid(harmonics, int(TAU * band.limit * band.box_radius_angstrom) + 8)
+        degree = int(TAU * band.limit * band.box_radius_angstrom) + 8
+        grid = sphere_grid(harmonics, degree, np.dtype(np.float32))
         upper = grid.cosines > -1e-9
         weights = grid.ring_weights * np.where(grid.cosines > 1e-9, 2, 1)
         return cls(band, harmonics, grid, upper, weights[upper, None] / harmonics.symmetry.z_fold)

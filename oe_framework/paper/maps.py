@@ -70,9 +70,8 @@ class Pair:
             figure.subplots(2, len(shown)).T, shown.items(), strict=True
         ):
             colour = render.BLUE if name in maps else render.GREY
-            above.imshow(
-                render.surfaces([(volume, 1.4 * contour_level(truth), colour)], view, radius)
-            )
+            surface = render.surface(render.field(volume, view, radius), 1.4 * contour_level(truth))
+            above.imshow(render.painted((surface, colour)))
             below.imshow(render.section(volume, view, float(depth), radius, truth.data.max()))
             above.set_title(name)
             above.set_axis_off()

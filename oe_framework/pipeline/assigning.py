@@ -1,6 +1,5 @@
 """After a run: every particle's pose and class, under that run's map."""
 
-import hashlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from oe_framework.data.digest import digest
+from oe_framework.data.digest import digest, signature
 from oe_framework.data.particles import Particles
 from oe_framework.data.sorting import Sorted
 from oe_framework.data.volume import Volume
@@ -22,8 +21,9 @@ from oe_framework.poses.refinement import Task
 from oe_framework.poses.refining import settle
 from oe_framework.poses.sampling import Reader
 from oe_framework.poses.sorting import Sorter
-from oe_framework.poses.streaming import Checkpoint, sort_all
+from oe_framework.poses.streaming import sort_all
 from oe_framework.results.record import read_record
+from oe_framework.runtime.checkpoint import Checkpoint
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.parallel import Submitter
 from oe_framework.validation.verdict import Verdict
@@ -118,8 +118,9 @@ def assign_all(
             f"{particles.name}: sorting needs at least {_FEWEST} particles in each half set"
         )
     sorter = _sorter(reference, particles)
-    saver = None if checkpoint is None else Checkpoint(checkpoint, _signature(reference, particles))
-    return sort_all(particles, sorter, executor=executor, checkpoint=saver).applied(particles)
+    maps = reference.homolog.data, reference.difference.data
+    saver = Checkpoint(checkpoint, "sorting", signature(particles, reference.symmetry, *maps))
+    return sort_all(particles, sorter, executor, saver).applied(particles)
 
 
 def _sorter(reference: Reference, particles: Particles) -> Sorter:
@@ -148,16 +149,3 @@ def _sorter(reference: Reference, particles: Particles) -> Sorter:
     return Sorter.of(
         state.chains[0], task.reader, task.group, state.copies, reference.offset_angstrom / width
     )
-
-
-def _signature(reference: Reference, particles: Particles) -> str:
-    result = hashlib.sha256(
-        f"{digest(particles)} {particles.ctf_state} {reference.symmetry}".encode()
-    )
-    for data in (
-        particles.source.identity(),
-        reference.homolog.data.tobytes(),
-        reference.difference.data.tobytes(),
-    ):
-        result.update(data)
-    return result.hexdigest()

@@ -4,11 +4,14 @@ import attrs
 import numpy as np
 
 from oe_framework.covariance import Moments
+from oe_framework.data.digest import signature
+from oe_framework.data.homolog import Homolog
 from oe_framework.data.particles import Particles
 from oe_framework.data.sorting import Kind
 from oe_framework.pipeline.finished import Finished
 from oe_framework.pipeline.outcome import Outcome
 from oe_framework.pipeline.plan import Plan
+from oe_framework.runtime.checkpoint import Checkpoint
 
 _OFF_CENTRE = 0.6  # A centring error of this many resolutions calls for re-centring.
 # Off-centre images lose their fine detail, which makes the band narrow. So the resolution that
@@ -35,7 +38,11 @@ def is_off_centre(
 
 
 def centre_picks(
-    plan: Plan, data: Particles | Moments, finished: Finished | None, radius_angstrom: float
+    plan: Plan,
+    data: Particles | Moments,
+    homolog: Homolog,
+    finished: Finished | None,
+    radius_angstrom: float,
 ) -> Outcome[Recentred | None]:
     """Sort every pick, if the user asks for it or the sample was far off-centre."""
     found = None if finished is None else finished.found
@@ -53,7 +60,9 @@ def centre_picks(
         return Outcome(None)
     from oe_framework.poses.streaming import sort_all
 
-    placings = sort_all(data, found.sorter(), executor=plan.executor)
+    inputs = signature(data, plan.configuration, homolog.volume.data, plan.mask and plan.mask.data)
+    checkpoint = Checkpoint(plan.checkpoint, "re-centring", inputs)
+    placings = sort_all(data, found.sorter(), plan.executor, checkpoint)
     kept = np.flatnonzero(placings.kinds != Kind.NEITHER)
     best, drawn = (
         attrs.evolve(data, origins_angstrom=data.origins_angstrom + moves)[kept]

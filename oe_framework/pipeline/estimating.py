@@ -7,10 +7,11 @@ from oe_framework.autocorrelation import Autocorrelation
 from oe_framework.autocorrelation.conditions import Magnification, Shell
 from oe_framework.autocorrelation.images import ImageAutocorrelation
 from oe_framework.data.homolog import Homolog
+from oe_framework.data.spectrum import Spectrum
 from oe_framework.data.volume import Volume
 from oe_framework.estimators import Estimate
 from oe_framework.pipeline.fitting import Problem
-from oe_framework.pipeline.maps import coarse_maps
+from oe_framework.pipeline.maps import coarse_maps, parts_of
 from oe_framework.pipeline.outcome import Outcome
 from oe_framework.pipeline.plan import Plan
 from oe_framework.results.result import CoarseMaps
@@ -23,6 +24,7 @@ from oe_framework.validation.verdict import Verdict, judge_moments
 # With this much scatter, in units of the protein's density, a difference runs through the whole
 # molecule, as between two conformations. A change of scale or a shell cannot be told from it.
 PERVASIVE = 0.1
+NOTABLE_SCALE = 0.01  # A pixel size that is this far off is worth correcting.
 
 
 @attrs.frozen(eq=False)
@@ -38,6 +40,12 @@ class FirstAnswer:
     @property
     def verdict(self) -> Verdict:
         return judge_moments(self.evidence)
+
+    @property
+    def volumes(self) -> dict[Spectrum, Volume]:
+        """The maps, by the spectra that they were made from."""
+        volumes = self.maps.homolog, self.maps.difference, *self.maps.half_differences
+        return dict(zip(parts_of(self.estimate), volumes, strict=True))
 
     @property
     def magnification(self) -> float:
@@ -60,6 +68,13 @@ def answer_from_moments(plan: Plan, problem: Problem) -> Outcome[FirstAnswer]:
     answer = _local_fit(plan, problem, problem.fitted)
     if answer.evidence.compactness.scatter > PERVASIVE:
         answer = _local_fit(plan, problem, problem.fitted.without(Shell, Magnification))
+    elif answer.verdict is Verdict.SUPPORTED and abs(answer.magnification - 1) > NOTABLE_SCALE:
+        # The homolog alone may have taken a piece of the difference for a change of size.
+        rival = _local_fit(plan, problem, problem.fitted.without(Magnification))
+        ours, theirs = answer.evidence, rival.evidence
+        is_tighter = theirs.compactness.scatter < ours.compactness.scatter
+        if is_tighter and theirs.held_out.map_chi2 < ours.held_out.map_chi2:
+            answer = rival
     return Outcome(answer)
 
 

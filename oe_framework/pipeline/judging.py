@@ -12,7 +12,7 @@ from oe_framework.estimators import Estimate
 from oe_framework.maths.arrays import Array
 from oe_framework.maths.band import Band
 from oe_framework.pipeline.centring import is_off_centre
-from oe_framework.pipeline.estimating import PERVASIVE, FirstAnswer
+from oe_framework.pipeline.estimating import NOTABLE_SCALE, PERVASIVE, FirstAnswer
 from oe_framework.pipeline.finished import Finished, PosedMap
 from oe_framework.pipeline.fitting import Extent, Problem
 from oe_framework.pipeline.maps import coarse_maps
@@ -25,8 +25,6 @@ from oe_framework.validation.evidence import hold_out, measure_homolog, with_con
 from oe_framework.validation.fsc import ShellCorrelation, fsc
 from oe_framework.validation.pose_evidence import PoseEvidence
 from oe_framework.validation.verdict import LARGE_DIFFERENCE, Trust, Verdict
-
-_NOTABLE_SCALE = 0.01  # A pixel size that is this far off is worth correcting.
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -102,7 +100,8 @@ def _from_moments(
     elif verdict is Verdict.NO_DIFFERENCE and plan.leads_with_local_fit:
         nothing = _emptied(leading).difference  # The half maps still show what was found.
         estimates = {**estimates, name: attrs.evolve(leading, difference=nothing)}
-    maps, band = coarse_maps(estimates, moments.pixel_size_angstrom), used.expansion.band
+    maps = coarse_maps(estimates, moments.pixel_size_angstrom, first.volumes)
+    band = used.expansion.band
     curve = _half_set_fsc(maps, band)
     trust = Trust(
         verdict=verdict,
@@ -156,7 +155,7 @@ def _from_poses(plan: Plan, judged: Judged, evidence: PoseEvidence, found: Posed
 def _warnings(judged: Judged, problem: Problem) -> list[str]:
     trust, excess, warnings = judged.trust, judged.magnification - 1, []
     pixel_size_angstrom = problem.covariance.moments.pixel_size_angstrom
-    if trust.verdict.is_believed and abs(excess) > _NOTABLE_SCALE:
+    if trust.verdict.is_believed and abs(excess) > NOTABLE_SCALE:
         is_pervasive = trust.poses is not None and trust.poses.compactness.scatter > PERVASIVE
         aside = (
             ". But they differ from it all over, and that can pass for a change of size"

@@ -13,6 +13,7 @@ from oe_framework.data.particles import Particles
 from oe_framework.maths.band import Band
 from oe_framework.pipeline.outcome import Outcome
 from oe_framework.pipeline.plan import Plan
+from oe_framework.runtime.checkpoint import Checkpoint
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.memory import require_memory
 
@@ -27,6 +28,7 @@ def pass_over(
     data: Particles | Moments,
     homologs: Sequence[Homolog] = (),
     part: tuple[int, int] | None = None,
+    step: str = "pass",
 ) -> Outcome[Moments]:
     """Return moments no finer than the homologs, which makes L_A = min(L, L_B)."""
     finest = _finest(homologs)
@@ -44,7 +46,7 @@ def pass_over(
             settings,
             plan.covariance.accumulate,
             executor=plan.executor,
-            checkpoint=plan.checkpoint,
+            checkpoint=Checkpoint(plan.checkpoint, step),
         )
         warnings += _copies(moments)
         findings["Outliers"] = f"{moments.rejected:,} left out"

@@ -54,10 +54,12 @@ def reconstruct(
     extent = run("model", find_extent, plan, moments, [homolog])
     first, finished = _answers(run, plan, data, homolog, extent, moments)
 
-    recentred = run("recentring", centre_picks, plan, data, finished, extent.radius_angstrom)
+    recentred = run(
+        "recentring", centre_picks, plan, data, homolog, finished, extent.radius_angstrom
+    )
     finished = finished if plan.delivers_poses else None
     if recentred is not None and (plan.recentre or not plan.is_local_fit_alone):
-        moments = run("pass", pass_over, plan, recentred.drawn, [homolog])
+        moments = run("pass", pass_over, plan, recentred.drawn, [homolog], step="second pass")
         extent = run("model", find_extent, plan, moments, [homolog])
         first = _from_moments(run, plan, homolog, extent, moments)
 

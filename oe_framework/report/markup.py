@@ -25,9 +25,12 @@ def note(text: str) -> str:
     return paragraphs([text], "note")
 
 
+def data_address(data: bytes, kind: str) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
+
+
 def image(data: bytes, kind: str, description: str) -> str:
-    source = f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
-    return f'<img alt="{escape(description)}" src="{source}">'
+    return f'<img alt="{escape(description)}" src="{data_address(data, kind)}">'
 
 
 def pictures(titles: Sequence[str], rows: Mapping[str, Sequence[Array]]) -> str:
@@ -36,7 +39,7 @@ def pictures(titles: Sequence[str], rows: Mapping[str, Sequence[Array]]) -> str:
     lines = [f"<tr><td></td>{heads}</tr>"]
     for label, images in rows.items():
         cells = "".join(
-            f"<td>{image(_png(pixels), 'png', f'{title} {label}'.strip())}</td>"
+            f"<td>{image(png(pixels), 'png', f'{title} {label}'.strip())}</td>"
             for title, pixels in zip(titles, images, strict=False)
         )
         lines.append(f"<tr><th>{escape(label)}</th>{cells}</tr>")
@@ -52,7 +55,7 @@ def facts(values: Mapping[str, Any]) -> str:
     return f'<table class="facts">{"".join(rows)}</table>'
 
 
-def _png(pixels: Array) -> bytes:
+def png(pixels: Array) -> bytes:
     stream = io.BytesIO()
     Image.fromarray(pixels).save(stream, "png", compress_level=3)
     return stream.getvalue()

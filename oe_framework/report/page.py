@@ -11,9 +11,9 @@ import attrs
 from oe_framework.data.volume import Volume
 from oe_framework.maths.band import Band
 from oe_framework.report import stills
+from oe_framework.report.charts import diagnostics_svg
 from oe_framework.report.markup import asset, facts, image, note, paragraphs
 from oe_framework.report.opening import opening
-from oe_framework.report.plots import diagnostics_svg
 from oe_framework.report.viewer import viewer_html, viewer_script
 from oe_framework.validation.answer import Answer, advice, evidence
 from oe_framework.validation.diagnostics import Diagnostics

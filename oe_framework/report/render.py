@@ -1,7 +1,6 @@
 """Pictures of maps, as (rows, columns, 3) arrays of bytes: shaded surfaces and slices."""
 
-from collections.abc import Sequence
-
+import attrs
 import numpy as np
 
 from oe_framework.data.volume import Volume, sinc_matrix
@@ -26,32 +25,25 @@ def _zoomed(volume: Volume, view: str, radius_angstrom: float, depths: Array, si
     return data
 
 
-def surfaces(
-    layers: Sequence[tuple[Volume, float, Colour]],
-    view: str,
-    radius_angstrom: float,
-    size: int = 220,
-) -> Array:
-    """Draw each map's surface at its level; a negative level encloses what lies below it.
+@attrs.frozen(eq=False)
+class Surface:
+    """For each pixel, the depth from 0 to 1 or infinite, and the brightness."""
 
-    Later layers show through earlier ones that hide them, so a buried difference is still seen.
-    """
+    depth: Array
+    shade: Array
+
+
+def field(volume: Volume, view: str, radius_angstrom: float, size: int = 220) -> Array:
+    """Return the map as it lies before the eye, for `surface`."""
     depths = np.linspace(radius_angstrom, -radius_angstrom, _DEPTHS)
-    image, nearest = np.full((size, size, 3), 255.0), np.full((size, size), np.inf)
-    for volume, level, colour in layers:
-        field = _zoomed(volume, view, radius_angstrom, depths, size)
-        depth, shade = _first_surface(field, level)
-        cover = np.where(np.isfinite(depth), np.where(depth <= nearest, 1.0, 0.55), 0.0)[..., None]
-        image = image * (1 - cover) + cover * shade[..., None] * colour
-        nearest = np.minimum(nearest, depth)
-    return image.clip(0, 255).astype(np.uint8)
+    return _zoomed(volume, view, radius_angstrom, depths, size)
 
 
-def _first_surface(field: Array, level: float) -> tuple[Array, Array]:
-    """Return the depth, from 0 to 1 or infinite, and the brightness of the first crossing."""
-    inside = field > level if level > 0 else field < level
-    first, (rows, columns) = inside.argmax(axis=0).clip(1), np.indices(field.shape[1:])
-    size = field.shape[1]
+def surface(field: Array, level: float) -> Surface:
+    """Find the first crossing of a level. A negative one encloses what lies below it."""
+    inside, size = field > level if level > 0 else field < level, field.shape[1]
+    rows, columns = np.nonzero(inside.any(axis=0))
+    first = inside[:, rows, columns].argmax(axis=0).clip(1)
 
     def at(down: int, right: int) -> Array:
         where = (rows + down).clip(0, size - 1), (columns + right).clip(0, size - 1)
@@ -65,8 +57,22 @@ def _first_surface(field: Array, level: float) -> tuple[Array, Array]:
     )
     normal = np.stack([(after - before) * len(field), down, -right], axis=-1)
     lit = np.maximum(normal @ _LIGHT / (np.linalg.norm(normal, axis=-1) + 1e-9), 0)
-    depth = (first + share) / len(field)
-    return np.where(inside.any(axis=0), depth, np.inf), (0.35 + 0.75 * lit) * (1.15 - 0.55 * depth)
+    depth, shade = np.full((size, size), np.inf), np.zeros((size, size))
+    depth[rows, columns] = (first + share) / len(field)
+    shade[rows, columns] = (0.35 + 0.75 * lit) * (1.15 - 0.55 * depth[rows, columns])
+    return Surface(depth, shade)
+
+
+def painted(*layers: tuple[Surface, Colour]) -> Array:
+    """Later layers show through earlier ones that hide them, so a buried difference is seen."""
+    shape = layers[0][0].depth.shape
+    image, nearest = np.full((*shape, 3), 255.0), np.full(shape, np.inf)
+    for layer, colour in layers:
+        seen = np.isfinite(layer.depth)
+        cover = np.where(layer.depth <= nearest, 1.0, 0.55)[seen, None]
+        image[seen] = image[seen] * (1 - cover) + cover * layer.shade[seen, None] * colour
+        nearest = np.minimum(nearest, layer.depth)
+    return image.clip(0, 255).astype(np.uint8)
 
 
 def section(

@@ -3,9 +3,11 @@
 import numpy as np
 
 from oe_framework.data.volume import Volume, added
+from oe_framework.maths.arrays import Array
 from oe_framework.report import render
 from oe_framework.report.levels import contour_level, difference_level
 from oe_framework.report.markup import note, pictures
+from oe_framework.runtime.parallel import threaded_map
 from oe_framework.validation.averages import Averages
 
 _TITLES = "Homolog", "Map", "Difference"
@@ -15,16 +17,18 @@ _VIEW_PIXELS, _PICK_PIXELS = 168, 84
 
 def surfaces(homolog: Volume, difference: Volume, radius_angstrom: float) -> str:
     level, change = contour_level(homolog), difference_level(homolog, difference)
-    known = homolog, level, render.GREY
-    columns = (
-        [known],
-        [(added(homolog, difference), level, render.BLUE)],
-        [known, (difference, -change, render.MAGENTA), (difference, change, render.GREEN)],
-    )
-    rows = {
-        f"along {view}": [render.surfaces(layers, view, radius_angstrom) for layers in columns]
-        for view in "xz"
-    }
+
+    def row(view: str) -> list[Array]:
+        known, changed = (render.field(v, view, radius_angstrom) for v in (homolog, difference))
+        grey = render.surface(known, level), render.GREY
+        missing, extra = (render.surface(changed, sign * change) for sign in (-1, 1))
+        return [
+            render.painted(grey),
+            render.painted((render.surface(known + changed, level), render.BLUE)),
+            render.painted(grey, (missing, render.MAGENTA), (extra, render.GREEN)),
+        ]
+
+    rows = dict(zip(("along x", "along z"), threaded_map(row, "xz"), strict=True))
     return note(
         "The difference is drawn on the homolog: green where the particles have more density, "
         f"magenta where they have less. Each picture is {2 * radius_angstrom:.0f} Å wide."

@@ -154,7 +154,7 @@ class Result:
         return next(iter(self._coarse.by_estimator.values()))
 
     def _report(self) -> str:
-        from oe_framework.report.page import Findings, report_html  # Plotting is slow to import.
+        from oe_framework.report.page import Findings, report_html  # Only saving needs it.
 
         findings = Findings(
             record=plain(self.record),

@@ -1,15 +1,21 @@
-"""Waiting on a Dask cluster, which by itself would wait for ever for a scheduler or a worker."""
+"""Work on an executor. A Dask cluster by itself would wait for ever for a scheduler or a worker."""
 
 import contextlib
 import logging
 import threading
 import time
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, wait
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import attrs
 
 from oe_framework.runtime.errors import InputError
+from oe_framework.runtime.parallel import Submitter, ordered_map, running
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 POLL_SECONDS = 2.0
 ANSWER_SECONDS = 30.0  # A busy scheduler answers well within this.
@@ -22,9 +28,17 @@ class ClusterError(InputError):
     """The cluster failed, and the inputs did not, so the work so far is worth keeping."""
 
 
-def watched(executor: Any) -> Any:
-    """Return a Dask `Client` as an executor that never hangs, and any other as it is."""
-    return _Watched(executor) if hasattr(executor, "scheduler_info") else executor
+def remote_map(
+    executor: Submitter, function: Callable[[T], R], items: Iterable[T], window: int
+) -> Iterator[R]:
+    """Yield function(item) in order, from an executor's workers, and never hang."""
+    watched = _Watched(executor) if hasattr(executor, "scheduler_info") else executor
+    return ordered_map(watched, partial(_on_worker, function), items, window)
+
+
+def _on_worker(function: Callable[[T], R], item: T) -> R:
+    with running(threads=1, progress=False):  # The executor decides how many tasks share a node.
+        return function(item)
 
 
 @attrs.frozen

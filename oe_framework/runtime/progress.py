@@ -17,6 +17,7 @@ class ProgressLines:
     label: str
     total: int
     unit: str
+    is_shown: bool = True
     _done: int = 0
     _began: float = attrs.Factory(lambda: time.monotonic())
     _due_seconds: float = FIRST_LINE_SECONDS
@@ -30,7 +31,7 @@ class ProgressLines:
     def update(self, count: int = 1) -> None:
         self._done += count
         seconds = time.monotonic() - self._began
-        if seconds >= self._due_seconds:
+        if self.is_shown and seconds >= self._due_seconds:
             self._due_seconds = seconds + min(seconds, _MOST_GAP_SECONDS)
             line = f"{self.label}: {self._done:,} of {self.total:,} {self.unit}s in {seconds:.0f} s"
             print(line, file=sys.stderr, flush=True)

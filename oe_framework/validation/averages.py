@@ -77,9 +77,10 @@ def averages(sample: Sorted, homolog: Volume, whole: Volume, symmetry: Symmetry)
     kept, poses = sample.particles[is_kept], euler_matrices(sample.angles_degrees[is_kept])
     aligned = _common_views(kept, poses, symmetry)
     known, found = threaded_map(lambda volume: _projections(volume, aligned), (homolog, whole))
+    seen = threaded_map(lambda each: _averaged(each, homolog), aligned)
     views = [
-        View(count=len(each.turns), particles=_averaged(each, homolog), homolog=one, map=other)
-        for each, one, other in zip(aligned, known, found, strict=True)
+        View(count=len(each.turns), particles=average, homolog=one, map=other)
+        for each, average, one, other in zip(aligned, seen, known, found, strict=True)
     ]
     sign = -1 if sum(np.vdot(view.particles, view.map) for view in views) < 0 else 1
     return Averages(

@@ -119,8 +119,7 @@ def hold_out(fitted: ImageAutocorrelation, estimate: Estimate) -> HeldOut:
     def test(index: int) -> list[Array]:
         half = halves[index]
         difference = half.forward.pack(estimate.half_differences[index].values / envelope)
-        imaging = half.fit(start.imaging, difference, steps=2)
-        return _residuals(halves, halves[0].at(imaging, difference))
+        return _residuals(halves, half.fit(start.imaging, difference, steps=2))
 
     (own_first, other_second), (other_first, own_second) = threaded_map(test, (0, 1))
     noise = float(np.mean((before[0] - before[1]) ** 2) / 2)

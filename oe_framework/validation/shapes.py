@@ -42,9 +42,9 @@ def moved_pairs(points_angstrom: Sequence[Array], masses_kda: Sequence[float]) -
     """
     gaps = []
     for extra in (index for index, mass in enumerate(masses_kda) if mass > 0):
-        tree = scipy.spatial.KDTree(points_angstrom[extra])
         for missing, mass in enumerate(masses_kda):
             if 1 / _LIKE_MASSES < -mass / masses_kda[extra] < _LIKE_MASSES:
+                tree = scipy.spatial.KDTree(points_angstrom[extra])
                 gaps.append((tree.query(points_angstrom[missing])[0].min(), extra, missing))
     pairs: dict[int, int] = {}
     for gap, extra, missing in sorted(gaps):

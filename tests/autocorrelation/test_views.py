@@ -43,7 +43,8 @@ def test_the_view_model_is_the_mean_over_slices(name, rng):
     expected = slice_covariance(centres, lambda views: model.density(amounts, views), 19)
     assert gap(uneven[1:], expected[1:]) < 2e-3
     assert gap(uneven[0], expected[0]) < 2e-3
-    assert gap(np.tensordot(amounts, model.term_blocks(values), 1), uneven - even) < 1e-4
+    terms = [model.term_blocks(values, term) for term in range(len(amounts))]
+    assert gap(np.tensordot(amounts, terms, 1), uneven - even) < 1e-4
 
 
 def test_the_legendre_integral_inverts_kams_relation(rng):

@@ -56,7 +56,7 @@ def assert_same(found, expected):
     "ending", [KeyboardInterrupt, SystemExit]
 )  # The second saves nothing more, like a kill.
 def test_an_interrupted_pass_resumes(particles, tmp_path, monkeypatch, ending):
-    monkeypatch.setattr(passes, "CHECKPOINT_SECONDS", 0.0)
+    monkeypatch.setattr("oe_framework.runtime.checkpoint.CHECKPOINT_SECONDS", 0.0)
     checkpoint, seen = tmp_path / "checkpoint.npz", []
 
     def stop(part):

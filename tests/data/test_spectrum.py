@@ -7,6 +7,7 @@ from oe_framework import (
     Spectrum,
     Symmetry,
 )
+from oe_framework.data.spectrum import in_band
 from oe_framework.maths.arrays import fibonacci_hemisphere
 from oe_framework.maths.harmonics import Harmonics
 from oe_framework.testing.strategies import generators, symmetries
@@ -43,3 +44,14 @@ def test_moving_a_spectrum_moves_the_map(rng):
     assert gap(here.translated(shift).values, there.values) < 1e-3
     slope = (here.translated(1e-3 * shift).values - here.translated(-1e-3 * shift).values) / 2e-3
     assert gap(np.tensordot(shift, here.slopes(), 1), slope) < 1e-5
+
+
+@few
+@given(symmetries(), generators())
+def test_a_spectrum_is_the_same_in_a_narrower_band(symmetry, rng):
+    volume, narrow = (
+        blobs(rng.uniform(-10, 10, (3, 3))),
+        (Band(16.0, 48.0), Harmonics(symmetry, 14)),
+    )
+    wide = Spectrum.from_volume(volume, BAND, Harmonics(symmetry, 24))
+    assert gap(in_band(wide, *narrow).values, Spectrum.from_volume(volume, *narrow).values) < 1e-3

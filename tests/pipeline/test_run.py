@@ -1,3 +1,4 @@
+from oe_framework.autocorrelation.gauss_newton import GaussNewton
 import json
 
 import attrs
@@ -64,6 +65,25 @@ def test_other_groups(name, seed):
             particles, pair[1]
         )
         assert score(found.map, pair).whole < 0.45
+
+
+def test_a_difference_is_not_taken_for_a_change_of_size():
+    pair = phantom("T", box=32, voxel_size_angstrom=5.5, seed=3)
+    particles = Microscope(snr=0.5, centring_error_angstrom=1.5).simulate(pair[0], 3000).particles()
+    found = Reconstructor(symmetry="T", resolution_angstrom=14, poses=False).run(particles, pair[1])
+    assert found.record["found"]["magnification"] == pytest.approx(1, abs=0.005)
+    assert score(found.map, pair).whole < 0.2
+
+
+def test_a_fit_that_starts_in_a_coarser_band_is_as_good(pair, particles, monkeypatch):
+    plain = Reconstructor(symmetry="C4", resolution_angstrom=12, poses=False)
+    moments, followed, following = plain.moments(particles), [], GaussNewton.following
+    direct = score(plain.run(moments, pair[1]).map, pair).whole
+    monkeypatch.setattr("oe_framework.autocorrelation.images._MANY_HARMONICS", 0)
+    monkeypatch.setattr("oe_framework.autocorrelation.images._FEWEST_SHELLS", 3)
+    monkeypatch.setattr(GaussNewton, "following", lambda *a: followed.append(a) or following(*a))
+    assert score(plain.run(moments, pair[1]).map, pair).whole < 1.1 * direct < 0.3
+    assert followed
         assert found.verdict is Verdict.SUPPORTED
 
 

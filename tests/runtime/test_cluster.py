@@ -47,7 +47,7 @@ def test_a_lost_scheduler_is_reported_and_the_pass_resumes(
 ):
     monkeypatch.setattr(passes, "_REMOTE_BATCHES", 1)
     monkeypatch.setattr(passes, "_REMOTE_WINDOW", 2)
-    checkpoint, ordered_map = tmp_path / "checkpoint.npz", passes.ordered_map
+    checkpoint, ordered_map = tmp_path / "checkpoint.npz", watching.ordered_map
 
     with local_cluster(1) as cluster:
 
@@ -57,7 +57,7 @@ def test_a_lost_scheduler_is_reported_and_the_pass_resumes(
             cluster.close()
             yield from results
 
-        monkeypatch.setattr(passes, "ordered_map", losing_it_after_one)
+        monkeypatch.setattr(watching, "ordered_map", losing_it_after_one)
         with (
             Client(cluster.scheduler_address, timeout=1, set_as_default=False) as client,
             pytest.raises(InputError, match=r"scheduler was lost.*checkpoint is kept"),

@@ -25,6 +25,8 @@ class Condition(ABC):
     name: ClassVar[str]
     #: Whether the delivered map shows what `on_homolog` does.
     is_delivered: ClassVar[bool] = True
+    #: Whether its unknowns would mean something else in another band.
+    is_of_its_band: ClassVar[bool] = False
     #: No unknown goes past these.
     lowest: ClassVar[float] = -np.inf
     highest: ClassVar[float] = np.inf

@@ -28,6 +28,7 @@ class Envelope(Condition):
     """
 
     name: ClassVar[str] = "envelope"
+    is_of_its_band: ClassVar[bool] = True
     largest_step: ClassVar[float] = 1.25
 
     splines: Array

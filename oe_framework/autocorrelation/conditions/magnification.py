@@ -10,6 +10,7 @@ from oe_framework.autocorrelation.forward import Forward
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.maths.arrays import Array
 from oe_framework.maths.band import Band
+from oe_framework.maths.products import product
 
 #: The fit stays within this much of 1. Past it, a local search cannot be trusted.
 MOST_MAGNIFICATION = 0.07
@@ -55,15 +56,16 @@ class Magnification(Condition):
         return np.diag(1 / np.hypot(_DEVIATION, values))
 
     def on_homolog(self, homolog: Spectrum, values: Array) -> Spectrum:
-        return homolog.with_values(homolog.values + homolog.values @ self._change(values[0]))
+        return homolog.with_values(homolog.values + self._change(homolog.values, values[0]))
 
     def slopes(self, result: Spectrum, values: Array) -> list[Array]:
-        return [result.values @ self._change(_NUDGE) / (_NUDGE * (1 + values[0]))]
+        return [self._change(result.values, _NUDGE) / float(_NUDGE * (1 + values[0]))]
 
-    def _change(self, excess: float) -> Array:
-        """Return the (nodes, nodes) matrix that takes A(k) to A((1 + excess) k) − A(k)."""
+    def _change(self, values: Array, excess: float) -> Array:
+        """Return A((1 + excess) k) − A(k)."""
         k = self._nodes
         there, here = (
             np.sinc(self._width_angstrom * (k[:, None] - m * k)) for m in (1 + excess, 1)
         )
-        return self._inverse @ (there - here)
+        matrix = (self._inverse @ (there - here)).astype(values.dtype)
+        return product(values.reshape(-1, len(k)), matrix).reshape(values.shape)

@@ -38,6 +38,7 @@ class Neighbours(Condition):
     """
 
     name: ClassVar[str] = "neighbours"
+    is_of_its_band: ClassVar[bool] = True
 
     distances_angstrom: Array
     blocks: Array

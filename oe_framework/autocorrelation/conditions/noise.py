@@ -25,6 +25,7 @@ class Noise(Condition):
     """
 
     name: ClassVar[str] = "noise"
+    is_of_its_band: ClassVar[bool] = True
 
     spectra: Array
 

@@ -9,7 +9,7 @@ from oe_framework.autocorrelation.conditions.base import Condition
 from oe_framework.autocorrelation.forward import Forward
 from oe_framework.basis.polar_grid import PolarGrid
 from oe_framework.data.spectrum import Spectrum
-from oe_framework.maths.arrays import Array
+from oe_framework.maths.arrays import Array, single
 
 # Of the interior's density. The layer peaks where the band-limited homolog has fallen to this,
 # which is just outside its atoms. Of 0.12 and 0.25, this fits real β-galactosidase much better.
@@ -36,7 +36,7 @@ class Shell(Condition):
         grid = PolarGrid.build(forward.band, homolog.harmonics, forward.radius_angstrom)
         density = grid.smooth_density(homolog.values)
         layer = surface_layer(density, grid.interior_level(density))
-        return cls(homolog.with_values(grid.transform(layer)))
+        return cls(homolog.with_values(single(grid.transform(layer))))
 
     def start(self) -> Array:
         return np.zeros(1)
@@ -46,7 +46,7 @@ class Shell(Condition):
         return np.diag(1 / np.hypot(_DEVIATION, values))
 
     def on_homolog(self, homolog: Spectrum, values: Array) -> Spectrum:
-        return homolog.with_values(homolog.values + values[0] * self.layer.values)
+        return homolog.with_values(homolog.values + float(values[0]) * self.layer.values)
 
     def slopes(self, result: Spectrum, values: Array) -> list[Array]:
         return [self.layer.values]

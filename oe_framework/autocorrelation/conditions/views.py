@@ -9,6 +9,7 @@ from oe_framework.autocorrelation.conditions.base import Condition
 from oe_framework.autocorrelation.forward import Effects, Forward, Linearisation
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.maths.arrays import Array
+from oe_framework.runtime.parallel import shared_map
 
 _DEVIATION = 0.15  # Of a harmonic's amount, times its degree, before the data have shown any.
 
@@ -42,5 +43,9 @@ class Views(Condition):
         return attrs.evolve(effects, views=values)
 
     def columns(self, here: Linearisation) -> list[Array]:
-        terms = here.forward.views.term_blocks(here.packed)
-        return [here.observe(here.forward.unpack_blocks(blocks)) for blocks in terms]
+        forward, terms = here.forward, range(len(self.degrees))
+
+        def column(term: int) -> Array:
+            return here.observe(forward.unpack_blocks(forward.views.term_blocks(here.packed, term)))
+
+        return shared_map(column, terms, len(terms) * forward.work)
