@@ -70,7 +70,7 @@ def answer_from_moments(plan: Plan, problem: Problem) -> Outcome[FirstAnswer]:
         answer = _local_fit(plan, problem, problem.fitted.without(Shell, Magnification))
     elif answer.verdict is Verdict.SUPPORTED and abs(answer.magnification - 1) > NOTABLE_SCALE:
         # The homolog alone may have taken a piece of the difference for a change of size.
-        rival = _local_fit(plan, problem, problem.fitted.without(Magnification))
+        rival = _local_fit(plan, problem, problem.fitted.without(Shell, Magnification))
         ours, theirs = answer.evidence, rival.evidence
         is_tighter = theirs.compactness.scatter < ours.compactness.scatter
         if is_tighter and theirs.held_out.map_chi2 < ours.held_out.map_chi2:

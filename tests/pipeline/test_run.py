@@ -1,4 +1,3 @@
-from oe_framework.autocorrelation.gauss_newton import GaussNewton
 import json
 
 import attrs
@@ -18,6 +17,7 @@ from oe_framework import (
     read_homolog,
     read_particles,
 )
+from oe_framework.autocorrelation.gauss_newton import GaussNewton
 from oe_framework.io.export import format_particles
 from oe_framework.validation.accuracy import accuracy
 
@@ -65,6 +65,7 @@ def test_other_groups(name, seed):
             particles, pair[1]
         )
         assert score(found.map, pair).whole < 0.45
+        assert found.verdict is Verdict.SUPPORTED
 
 
 def test_a_difference_is_not_taken_for_a_change_of_size():
@@ -84,7 +85,6 @@ def test_a_fit_that_starts_in_a_coarser_band_is_as_good(pair, particles, monkeyp
     monkeypatch.setattr(GaussNewton, "following", lambda *a: followed.append(a) or following(*a))
     assert score(plain.run(moments, pair[1]).map, pair).whole < 1.1 * direct < 0.3
     assert followed
-        assert found.verdict is Verdict.SUPPORTED
 
 
 def test_a_piece_that_the_particles_lack_is_removed(pair):
