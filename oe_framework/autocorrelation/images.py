@@ -43,6 +43,7 @@ class ImageAutocorrelation(Autocorrelation):
     likelihood: Likelihood = attrs.field(repr=False)
     imaging: Imaging
     coarser: "ImageAutocorrelation | None" = attrs.field(default=None, repr=False)
+    _known_reference: Spectrum | None = attrs.field(default=None, repr=False)
 
     @classmethod
     def fit(
@@ -97,7 +98,7 @@ class ImageAutocorrelation(Autocorrelation):
         return self.imaging
 
     def under(self, conditions: Imaging) -> "ImageAutocorrelation":
-        return attrs.evolve(self, imaging=conditions)
+        return attrs.evolve(self, imaging=conditions, known_reference=None)
 
     @cached_property
     def effects(self) -> Effects:
@@ -117,6 +118,8 @@ class ImageAutocorrelation(Autocorrelation):
 
     @cached_property
     def reference(self) -> Spectrum:
+        if self._known_reference is not None:
+            return self._known_reference
         placed = self.likelihood.placed(self.imaging, as_delivered=True)
         return placed.with_values(placed.values * self.envelope)
 
@@ -141,12 +144,21 @@ class ImageAutocorrelation(Autocorrelation):
         packed = 0.0 if difference is None else self.packed(difference)
         return self.likelihood.at(self.imaging, packed).model.signal
 
+    def seen(self, spectrum: Spectrum) -> Spectrum:
+        """Return what our band shows of a spectrum in it, or in a finer one."""
+        band, harmonics = self.expansion.band, self.expansion.harmonics
+        if (spectrum.band, spectrum.harmonics) == (band, harmonics):
+            return spectrum
+        return in_band(spectrum, band, harmonics)
+
     def packed(self, difference: Spectrum) -> Array:
         """Take a difference from the reference's scale to the form that the likelihood takes."""
         return self.likelihood.forward.pack(difference.values / self.envelope)
 
     def half(self, index: int) -> "ImageAutocorrelation":
-        return attrs.evolve(self, likelihood=self.likelihood.half(index))
+        return attrs.evolve(
+            self, likelihood=self.likelihood.half(index), known_reference=self.reference
+        )
 
     def misfit(self, coefficients: Coefficients) -> tuple[float, Coefficients]:
         here = self.likelihood.at(self.imaging, self._difference(coefficients)).model

@@ -69,9 +69,9 @@ class Likelihood:
     def start(self) -> Imaging:
         return {condition.name: condition.start() for condition in self.conditions}
 
-    def carried(self, ours: Imaging, coarse: Imaging) -> Imaging:
-        """Take from a fit in a coarser band the conditions that mean the same in any."""
-        return {c.name: (ours if c.is_of_its_band else coarse)[c.name] for c in self.conditions}
+    def carried(self, ours: Imaging, theirs: Imaging) -> Imaging:
+        """Take from a fit in another band the conditions that mean the same in any."""
+        return {c.name: (ours if c.is_of_its_band else theirs)[c.name] for c in self.conditions}
 
     def placed(self, imaging: Imaging, *, as_delivered: bool = False) -> Spectrum:
         """Return the homolog as the conditions have it, but still on its own scale."""

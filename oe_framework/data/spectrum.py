@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from oe_framework.data.volume import Volume
-from oe_framework.maths.arrays import TAU, Array, distances
+from oe_framework.maths.arrays import TAU, Array, distances, single
 from oe_framework.maths.band import Band
 from oe_framework.maths.harmonics import Harmonics, SphereGrid
 from oe_framework.maths.nufft import fourier_samples, sum_of_waves
@@ -35,7 +35,7 @@ class Spectrum:
         """Return the map, within the box's radius. This is the adjoint of `from_volume`."""
         shells = Hemisphere.build(self.band, self.harmonics)
         grid = Volume(np.empty((box,) * 3, np.float32), voxel_size_angstrom)
-        strengths = shells.adjoint(self.values * self.band.weights * self.band.nodes**2)
+        strengths = shells.adjoint(single(self.values * (self.band.weights * self.band.nodes**2)))
         data = sum_of_waves(strengths, shells.points(voxel_size_angstrom), box)
         return Volume(data.real * _within_box(grid, self.band), voxel_size_angstrom)
 
@@ -87,12 +87,15 @@ def in_band(spectrum: Spectrum, band: Band, harmonics: Harmonics) -> Spectrum:
     """Take a spectrum to another band and other degrees of its group. What it lacks there is 0."""
     old = spectrum.harmonics
     degrees = min(old.max_degree, harmonics.max_degree) + 1
-    orders = min(len(old.orders), len(harmonics.orders))
-    # Each set of harmonics chooses its own invariant ones, so go by way of the ordinary ones.
-    change = harmonics.mixing[:degrees, :, :orders] @ old.mixing[:degrees, :, :orders].mT
+    kept = spectrum.values[:degrees, : harmonics.filled.shape[1]]
+    if not old.symmetry.is_cyclic:
+        # Each set of harmonics chooses its own invariant ones, so go by way of the ordinary ones.
+        orders = min(len(old.orders), len(harmonics.orders))
+        change = harmonics.mixing[:degrees, :, :orders] @ old.mixing[:degrees, :, :orders].mT
+        kept = change @ spectrum.values[:degrees]
     interpolation = spectrum.band.interpolation(band.nodes[band.nodes <= spectrum.band.limit])
     values = np.zeros((*harmonics.filled.shape, band.size))
-    values[:degrees, :, : len(interpolation)] = change @ spectrum.values[:degrees] @ interpolation.T
+    values[:degrees, : kept.shape[1], : len(interpolation)] = kept @ interpolation.T
     return Spectrum(values, band, harmonics)
 
 

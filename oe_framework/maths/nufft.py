@@ -4,19 +4,24 @@ import numpy as np
 
 from oe_framework.maths.arrays import Array
 
-# Callers run whole transforms side by side, so each takes one thread.
-_OPTIONS = {"eps": 1e-4, "nthreads": 1, "upsampfac": 2.0}
+_LARGE_BOX = 64  # Past this, a wider kernel costs less than a grid that is four times as large.
 
 
 def fourier_samples(data: Array, points: list[Array]) -> Array:
     """Return Σ data(r) exp(−i k·r), at float32 (z, y, x) frequencies in radians per voxel."""
     import finufft
 
-    return finufft.nufft3d2(*points, np.ascontiguousarray(data, np.complex64), isign=-1, **_OPTIONS)
+    cube = np.ascontiguousarray(data, np.complex64)
+    return finufft.nufft3d2(*points, cube, isign=-1, **_options(len(data)))
 
 
 def sum_of_waves(strengths: Array, points: list[Array], box: int) -> Array:
     """Return the cube Σ strength(k) exp(i k·r)."""
     import finufft
 
-    return finufft.nufft3d1(*points, strengths, (box,) * 3, isign=1, **_OPTIONS)
+    return finufft.nufft3d1(*points, strengths, (box,) * 3, isign=1, **_options(box))
+
+
+def _options(box: int) -> dict[str, float]:
+    """Callers run whole transforms side by side, so each takes one thread."""
+    return {"eps": 1e-4, "nthreads": 1, "upsampfac": 1.25 if box > _LARGE_BOX else 2.0}

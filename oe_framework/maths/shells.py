@@ -43,13 +43,19 @@ class Hemisphere:
 
     def analyse(self, transform: Array) -> Array:
         shape = len(self.grid.azimuths), len(self.weights), self.band.size
-        values = np.zeros((shape[0], len(self.upper), shape[2]), complex)
-        values[:, self.upper] = transform.reshape(-1, *shape).sum(axis=0) * self.weights
-        return np.where(self._odd, self.grid.adjoint(-values.imag), self.grid.adjoint(values.real))
+        upper = transform.reshape(-1, *shape).sum(axis=0)
+        values, parts = np.zeros((shape[0], len(self.upper), shape[2])), []
+        for part in (upper.real, -upper.imag):
+            values[:, self.upper] = part * self.weights
+            parts.append(self.grid.adjoint(values))
+        return np.where(self._odd, parts[1], parts[0])
 
     def adjoint(self, coefficients: Array) -> Array:
-        even, odd = (self.grid.synthesise(coefficients * part) for part in (~self._odd, self._odd))
-        values = ((even - 1j * odd)[:, self.upper] * self.weights).astype(np.complex64)
+        values = np.empty(
+            (len(self.grid.azimuths), len(self.weights), self.band.size), np.complex64
+        )
+        values.real = self.grid.synthesise(coefficients * ~self._odd)[:, self.upper] * self.weights
+        values.imag = self.grid.synthesise(coefficients * self._odd)[:, self.upper] * -self.weights
         return np.tile(values.ravel(), self.harmonics.symmetry.z_fold)
 
     @property

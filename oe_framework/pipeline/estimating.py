@@ -10,7 +10,7 @@ from oe_framework.data.homolog import Homolog
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.data.volume import Volume
 from oe_framework.estimators import Estimate
-from oe_framework.pipeline.fitting import Problem
+from oe_framework.pipeline.fitting import Problem, Setting
 from oe_framework.pipeline.maps import coarse_maps, parts_of
 from oe_framework.pipeline.outcome import Outcome
 from oe_framework.pipeline.plan import Plan
@@ -78,11 +78,11 @@ def answer_from_moments(plan: Plan, problem: Problem) -> Outcome[FirstAnswer]:
     return Outcome(answer)
 
 
-def estimate(plan: Plan, problem: Problem, first: FirstAnswer) -> Outcome[dict[str, Estimate]]:
+def estimate(plan: Plan, setting: Setting, first: FirstAnswer) -> Outcome[dict[str, Estimate]]:
     """Return the estimates by name. Estimators that want the same model share one fit of it."""
     # Most models fit no magnification, and without a difference none can fit it well.
-    magnification = Magnification.for_band(problem.expansion.band)
-    homolog = magnification.on_homolog(problem.homolog, np.array([first.magnification - 1]))
+    magnification = Magnification.for_band(setting.expansion.band)
+    homolog = magnification.on_homolog(setting.homolog, np.array([first.magnification - 1]))
     fits: dict[str, Autocorrelation] = {}
     estimates = {}
     for estimator in plan.estimator:
@@ -91,7 +91,7 @@ def estimate(plan: Plan, problem: Problem, first: FirstAnswer) -> Outcome[dict[s
             found = first.estimate
         else:
             if describe(model) not in fits:
-                fits[describe(model)] = model.fit(problem.covariance, homolog, problem.expansion)
+                fits[describe(model)] = model.fit(setting.covariance, homolog, setting.expansion)
             found = estimator.run(fits[describe(model)])
         if not np.isfinite(found.difference.values).all():
             raise InputError(f"the estimator {describe(estimator)} gave NaN. Try another")

@@ -43,12 +43,18 @@ class Extent:
 
 
 @attrs.frozen(eq=False)
-class Problem:
-    """A covariance and a homolog in one basis, and the fit that every check uses."""
+class Setting:
+    """A covariance and a homolog in one basis."""
 
     covariance: Covariance
     homolog: Spectrum
     expansion: Expansion
+
+
+@attrs.frozen(eq=False)
+class Problem(Setting):
+    """The same, with the fit that every check uses."""
+
     fitted: ImageAutocorrelation
 
 
@@ -85,10 +91,8 @@ def find_extent(plan: Plan, moments: Moments, homologs: Sequence[Homolog]) -> Ou
     return Outcome(extent, findings, warnings)
 
 
-def fit_conditions(
-    plan: Plan, moments: Moments, homolog: Homolog, extent: Extent
-) -> Outcome[Problem]:
-    """Put the homolog and the covariance in one basis, and match the one to the other."""
+def set_up(plan: Plan, moments: Moments, homolog: Homolog, extent: Extent) -> Outcome[Setting]:
+    """Put the homolog and the covariance in one basis."""
     band, radius = moments.band, extent.radius_angstrom
     expansion = plan.basis.expansion(band, radius, plan.symmetry)
     # Centring errors and the CTF spread the signal a little past the molecule. In a dense layer,
@@ -96,9 +100,16 @@ def fit_conditions(
     margin = 0 if extent.seen_radius_angstrom is None else band.resolution_angstrom
     covariance = plan.covariance.estimate(moments, radius + margin)
     covariance = attrs.evolve(covariance, crowding=extent.crowding)
-    spectrum = spectrum_of(homolog, expansion)
-    fitted = plan.checking_model.fit(covariance, spectrum, expansion)
-    return Outcome(Problem(covariance, spectrum, expansion, fitted))
+    return Outcome(Setting(covariance, spectrum_of(homolog, expansion), expansion))
+
+
+def fit_conditions(
+    plan: Plan, moments: Moments, homolog: Homolog, extent: Extent
+) -> Outcome[Problem]:
+    """Also match the one to the other."""
+    setting = set_up(plan, moments, homolog, extent).value
+    parts = setting.covariance, setting.homolog, setting.expansion
+    return Outcome(Problem(*parts, plan.checking_model.fit(*parts)))
 
 
 def spectrum_of(homolog: Homolog, expansion: Expansion) -> Spectrum:

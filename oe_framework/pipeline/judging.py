@@ -21,7 +21,7 @@ from oe_framework.pipeline.plan import Plan
 from oe_framework.results.result import CoarseMaps
 from oe_framework.validation.causes import Clues, explain
 from oe_framework.validation.diagnostics import Diagnostics
-from oe_framework.validation.evidence import hold_out, measure_homolog, with_conditions_of
+from oe_framework.validation.evidence import hold_out, with_conditions_of
 from oe_framework.validation.fsc import ShellCorrelation, fsc
 from oe_framework.validation.pose_evidence import PoseEvidence
 from oe_framework.validation.verdict import LARGE_DIFFERENCE, Trust, Verdict
@@ -44,7 +44,6 @@ def judge(
     plan: Plan,
     homolog: Homolog,
     extent: Extent,
-    problem: Problem,
     first: FirstAnswer,
     estimates: Mapping[str, Estimate],
     finished: Finished | None,
@@ -52,7 +51,7 @@ def judge(
     """Give the verdict, and the maps that it allows."""
     verdict = first.verdict if finished is None else finished.verdict
     poses, found = (None, None) if finished is None else (finished.evidence, finished.found)
-    judged = _from_moments(plan, problem, first, estimates, verdict)
+    judged = _from_moments(plan, first, estimates, verdict)
     if poses is not None and found is not None:
         judged = _from_poses(plan, judged, poses, found)
     conditions = first.estimate.autocorrelation.conditions
@@ -66,7 +65,7 @@ def judge(
     )
     trust = attrs.evolve(judged.trust, poses=poses, cause=explain(verdict, clues, poses))
     judged = attrs.evolve(judged, trust=trust)
-    error, warnings = judged.diagnostics.centring_error_angstrom, _warnings(judged, problem)
+    error, warnings = judged.diagnostics.centring_error_angstrom, _warnings(judged, first.problem)
     resolution, radius = judged.band.resolution_angstrom, extent.radius_angstrom
     if plan.poses and poses is None:
         warnings.append("no poses were refined: the images are too few, or the band too narrow")
@@ -80,21 +79,18 @@ def judge(
 
 def _from_moments(
     plan: Plan,
-    problem: Problem,
     first: FirstAnswer,
     estimates: Mapping[str, Estimate],
     verdict: Verdict,
 ) -> Judged:
-    moments, (name, leading) = problem.covariance.moments, next(iter(estimates.items()))
+    moments, (name, leading) = first.problem.covariance.moments, next(iter(estimates.items()))
     used = leading.autocorrelation
     magnification = Magnification.factor(used.conditions)
-    if plan.leads_with_local_fit:
-        fitted, fit, test = first.fitted, first.evidence.homolog_fit, first.evidence.held_out
-    else:
-        fitted = problem.fitted
-        fit, test = measure_homolog(fitted), hold_out(fitted, leading)
+    test, fitted = first.evidence.held_out, first.fitted
+    if not plan.leads_with_local_fit:
+        test = hold_out(fitted, leading)
         magnification *= first.magnification
-    diagnostics = Diagnostics.of(with_conditions_of(fitted, used), leading.difference)
+    diagnostics = Diagnostics.of(with_conditions_of(fitted, used), fitted.seen(leading.difference))
     if verdict is Verdict.TOO_LITTLE_DATA:  # The honest answer is then the homolog itself.
         estimates = {name: _emptied(each) for name, each in estimates.items()}
     elif verdict is Verdict.NO_DIFFERENCE and plan.leads_with_local_fit:
@@ -105,7 +101,7 @@ def _from_moments(
     curve = _half_set_fsc(maps, band)
     trust = Trust(
         verdict=verdict,
-        homolog_fit=fit,
+        homolog_fit=first.evidence.homolog_fit,
         held_out=test,
         difference_resolution_angstrom=_resolution(curve, verdict),
         relative_difference=estimates[name].relative_difference,

@@ -16,7 +16,7 @@ from oe_framework.estimators import Estimate
 from oe_framework.io.inputs import particle_inputs
 from oe_framework.pipeline.centring import Recentred
 from oe_framework.pipeline.finished import Finished
-from oe_framework.pipeline.fitting import Extent, Problem
+from oe_framework.pipeline.fitting import Extent, Setting
 from oe_framework.pipeline.judging import Judged
 from oe_framework.pipeline.plan import Plan
 from oe_framework.results import Result
@@ -35,7 +35,7 @@ class Stages:
     mask: Volume | None
     extent: Extent
     moments: Moments
-    problem: Problem
+    setting: Setting
     finished: Finished | None
     recentred: Recentred | None
     estimates: Mapping[str, Estimate]
@@ -102,7 +102,7 @@ def _found(stages: Stages) -> dict[str, Any]:
         "neighbours": 0.0 if crowding is None else crowding.count,
         "neighbour_distance_angstrom": None if crowding is None else crowding.typical_angstrom,
         "magnification": stages.judged.magnification,
-        "max_degree": stages.problem.expansion.max_degree,
+        "max_degree": stages.setting.expansion.max_degree,
         "centring_error_angstrom": stages.judged.diagnostics.centring_error_angstrom,
         "homolog_offset_angstrom": np.round(stages.judged.offset_angstrom, 2) + 0.0,  # Not −0.
         "recentred": recentred is not None,

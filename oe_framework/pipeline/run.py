@@ -13,9 +13,11 @@ from oe_framework.pipeline.estimating import FirstAnswer, answer_from_moments, c
 from oe_framework.pipeline.finished import Finished
 from oe_framework.pipeline.fitting import (
     Extent,
+    Setting,
     coarsened,
     find_extent,
     fit_conditions,
+    set_up,
     spectrum_of,
 )
 from oe_framework.pipeline.flipping import settle_flipping
@@ -63,11 +65,11 @@ def reconstruct(
         extent = run("model", find_extent, plan, moments, [homolog])
         first = _from_moments(run, plan, homolog, extent, moments)
 
-    problem = first.problem
-    if not plan.is_local_fit_alone and problem.expansion.band != moments.band:
-        problem = run("model", fit_conditions, plan, moments, homolog, extent)
-    estimates = run("estimators", estimate, plan, problem, first)
-    judged = run("checks", judge, plan, homolog, extent, problem, first, estimates, finished)
+    setting: Setting = first.problem
+    if not plan.is_local_fit_alone and setting.expansion.band != moments.band:
+        setting = run("model", set_up, plan, moments, homolog, extent)
+    estimates = run("estimators", estimate, plan, setting, first)
+    judged = run("checks", judge, plan, homolog, extent, first, estimates, finished)
     found = None if finished is None else finished.found
     occupancy, sample = (None, None) if found is None else (found.occupancy, found.sample)
     answer = run("sites", find_sites, plan, homolog, first, judged, occupancy, sample)
@@ -79,7 +81,7 @@ def reconstruct(
         mask=mask,
         extent=extent,
         moments=moments,
-        problem=problem,
+        setting=setting,
         finished=finished,
         recentred=recentred,
         estimates=estimates,

@@ -107,19 +107,20 @@ def measure_homolog(fitted: ImageAutocorrelation) -> HomologFit:
 
 
 def hold_out(fitted: ImageAutocorrelation, estimate: Estimate) -> HeldOut:
-    """Test each half set's difference on the other half set."""
+    """Test each half set's difference on the other half set, in the band of `fitted`."""
     halves = [fitted.likelihood.half(index) for index in (0, 1)]
     before = _residuals(halves, halves[0].at(fitted.imaging))
     used = estimate.autocorrelation
     start = with_conditions_of(fitted, used)
     homolog = start.likelihood.placed(start.imaging, as_delivered=True)
     # A move does not change a shell's power, so this recovers the envelope of any model.
-    envelope = np.sqrt((used.reference.values**2).sum((0, 1)) / (homolog.values**2).sum((0, 1)))
+    theirs, ours = ((each.values**2).sum((0, 1)) for each in (fitted.seen(used.reference), homolog))
+    envelope = np.sqrt(theirs / ours)
 
     def test(index: int) -> list[Array]:
         half = halves[index]
-        difference = half.forward.pack(estimate.half_differences[index].values / envelope)
-        return _residuals(halves, half.fit(start.imaging, difference, steps=2))
+        difference = fitted.seen(estimate.half_differences[index]).values / envelope
+        return _residuals(halves, half.fit(start.imaging, half.forward.pack(difference), steps=2))
 
     (own_first, other_second), (other_first, own_second) = threaded_map(test, (0, 1))
     noise = float(np.mean((before[0] - before[1]) ** 2) / 2)
@@ -143,7 +144,11 @@ def hold_out(fitted: ImageAutocorrelation, estimate: Estimate) -> HeldOut:
 def with_conditions_of(fitted: ImageAutocorrelation, used: Autocorrelation) -> ImageAutocorrelation:
     """Give `fitted` the conditions that an estimator ended with, if it had the same unknowns."""
     theirs, ours = ({name: len(v) for name, v in a.conditions.items()} for a in (used, fitted))
-    return fitted.under(used.conditions) if theirs == ours else fitted
+    if theirs != ours:
+        return fitted
+    if used.expansion.band == fitted.expansion.band:
+        return fitted.under(used.conditions)
+    return fitted.under(fitted.likelihood.carried(fitted.imaging, used.conditions))
 
 
 def _residuals(halves: list[Likelihood], trial: Trial) -> list[Array]:

@@ -20,11 +20,14 @@ from oe_framework.covariance.crowding import Crowding
 from oe_framework.covariance.transfer import Transfer, separations
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.maths.arrays import TAU, Array, single
+from oe_framework.maths.bessel import BesselTable
+from oe_framework.runtime.parallel import shared_map
 
 _SPACING = 0.7  # Between rings, in resolutions: about the finest that the band tells apart.
 _RING_WIDTH = 0.4  # A ring's deviation, in spacings, so that the rings add up evenly.
 _SPARE_ORDERS = 8  # Astigmatism and centring errors bring in orders past those that are measured.
 _DEVIATION = 3.0  # Of the count in one ring. A close-packed layer has 6 at contact.
+_PHASE_STEP = 0.004  # Radians between the values of a ring that are looked up.
 _SPAN_SPACING = 1 / 3  # In resolutions: fine enough to stand for every distance.
 
 
@@ -54,15 +57,24 @@ class Neighbours(Condition):
         orders = forward.weights.orders + _SPARE_ORDERS
         # Enough angles for the product of the farthest ring and the molecule not to alias.
         angles = (orders + len(own) + int(TAU * band.limit * distances[-1])) // 2 + _SPARE_ORDERS
-        apart, mean = single(separations(band, angles)), mean_projection(homolog)
-        blocks = []
-        for distance in distances.tolist():
-            ring = Transfer(_ring(apart, distance, spacing)).apply(own, orders)
+        apart, mean = separations(band, angles), mean_projection(homolog)
+        step = _PHASE_STEP / (TAU * distances[-1])
+        table, cells = (
+            np.arange(int(apart.max() / step) + 2) * step,
+            np.rint(apart / step).astype(np.int32),
+        )
+        blocks = np.empty((len(distances), orders, band.size, band.size), np.float32)
+
+        def fill(index: int) -> None:
+            distance = distances[index]
+            ring = single(_ring(table, distance, spacing)).take(cells)
+            blocks[index] = Transfer(ring).apply(own, orders)
             # The neighbour's mean image also pairs with the particle's own.
             paired = np.outer(mean, mean * _ring(band.nodes, distance, spacing))
-            ring[0] += paired + paired.T
-            blocks.append(ring)
-        return cls(distances, np.array(blocks))
+            blocks[index, 0] += paired + paired.T
+
+        shared_map(fill, range(len(blocks)), 2 * angles * blocks.size)
+        return cls(distances, blocks)
 
     def start(self) -> Array:
         return np.zeros(len(self.blocks))
@@ -76,7 +88,7 @@ class Neighbours(Condition):
         return attrs.evolve(effects, surroundings=np.tensordot(single(values), self.blocks, 1))
 
     def columns(self, here: Linearisation) -> list[Array]:
-        return [here.observe(blocks) for blocks in self.blocks]
+        return shared_map(here.observe, list(self.blocks), len(self.blocks) * here.forward.work)
 
 
 def mean_projection(spectrum: Spectrum) -> Array:
@@ -95,7 +107,8 @@ def unmodelled_blocks(covariance: Covariance, crowding: Crowding, mean: Array) -
     distances = crowding.distances_angstrom(covariance.radius_angstrom, spacing)
     counts = crowding.per_square_angstrom * TAU * distances * spacing
     orders = np.arange(len(covariance.used))[:, None, None]
-    waves = scipy.special.jv(orders, TAU * np.outer(k, distances))
+    phases = TAU * np.outer(k, distances)
+    waves = BesselTable.up_to(max(len(orders), phases.max())).at(orders, phases)
     images = covariance.projector @ ((mean * sums.ctf_power / sums.count)[:, None] * waves)
     blocks = TAU * (images * counts) @ images.mT
     # In order 0 the neighbours add up in step, at least those on one side of the particle.

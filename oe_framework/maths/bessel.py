@@ -1,0 +1,53 @@
+"""Bessel functions of whole order. For many orders at once, these are far quicker than SciPy's."""
+
+import attrs
+import numpy as np
+
+from oe_framework.maths.arrays import TAU, Array
+
+_STEP = 0.125  # Cubics between values this close are good to 1e-5.
+
+
+def bessel(orders: Array, x: Array) -> Array:
+    """Return J_m(x) by Bessel's integral, exact to rounding."""
+    count = int(orders.max() + x.max()) // 2 + 24
+    angles = (np.arange(count) + 0.5) * np.pi / count
+    return np.cos(orders[..., None] * angles - x[..., None] * np.sin(angles)).mean(axis=-1)
+
+
+@attrs.frozen(eq=False)
+class BesselTable:
+    """`values` is (orders, points): J_m(x), from one step before x = 0."""
+
+    values: Array
+
+    @classmethod
+    def up_to(cls, limit: float) -> "BesselTable":
+        """Tabulate every order and x up to `limit`, as the Fourier series of exp(i x sin θ)."""
+        x = np.arange(-1, limit / _STEP + 4) * _STEP
+        count = 32 * (int(2.2 * limit) // 32 + 2)
+        phase = np.outer(x, np.sin(np.arange(count) * TAU / count))
+        series = np.fft.rfft(np.cos(phase) + np.sin(phase), norm="forward")[:, : int(limit) + 1]
+        return cls(np.ascontiguousarray((series.real - series.imag).T))
+
+    def at(self, orders: Array, x: Array) -> Array:
+        """Return J_m(x), for orders and x that broadcast together."""
+        cell = (x / _STEP).astype(np.intp)
+        t = x / _STEP - cell
+        cell = cell + orders * self.values.shape[1]
+        a, b, c, d = (self.values.ravel()[step:].take(cell) for step in range(4))
+        outer = (d * (t + 1) - a * (t - 2)) * t * (t - 1) / 6
+        return outer + (b * (t - 1) - c * t) * (t + 1) * (t - 2) / 2
+
+    def roots(self) -> tuple[Array, Array]:
+        """Return the order and the place of every positive root, sorted by both."""
+        table = self.values
+        x = (np.arange(table.shape[1]) - 1) * _STEP
+        crossing = (table[:, :-1] * table[:, 1:] < 0) & (x[:-1] > np.arange(len(table))[:, None])
+        orders, cells = np.nonzero(crossing)
+        left, right = table[orders, cells], table[orders, cells + 1]
+        found = x[cells] + _STEP * left / (left - right)
+        for _ in range(2):  # Newton's method.
+            values = bessel(orders, found)
+            found -= values / (orders / found * values - bessel(orders + 1, found))
+        return orders, found
