@@ -111,7 +111,8 @@ class Moments:
                     f"{names} cannot be merged: they differ in {what} ({mine:g} and {theirs:g}). "
                     f"Run `oe moments` again with {remedy}"
                 )
-        if shared := np.isin(other.fingerprints, self.fingerprints).sum():
+        # Left to choose, NumPy 2.0 may take a way that overflows on large unsigned numbers.
+        if shared := np.isin(other.fingerprints, self.fingerprints, kind="sort").sum():
             raise InputError(
                 f"{names} cannot be merged: {shared} images are in both. Merge each part once"
             )

@@ -10,7 +10,8 @@ _STEP = 0.125  # Cubics between values this close are good to 1e-5.
 
 def bessel(orders: Array, x: Array) -> Array:
     """Return J_m(x) by Bessel's integral, exact to rounding."""
-    count = int(orders.max() + x.max()) // 2 + 24
+    waves = orders.max() + x.max()
+    count = int(waves / 2 + 3 * np.cbrt(waves)) + 16
     angles = (np.arange(count) + 0.5) * np.pi / count
     return np.cos(orders[..., None] * angles - x[..., None] * np.sin(angles)).mean(axis=-1)
 

@@ -134,3 +134,16 @@ def test_stored_moments_and_run_json_replay_to_the_same_map(particles, homolog, 
     for name, volume in again.maps.items():
         assert gap(volume.data, read_homolog(tmp_path / f"map_{name}.mrc").data) < 1e-5
     assert json.loads((tmp_path / "run.json").read_text())["verdict"] == "supported-difference"
+
+
+@pytest.mark.parametrize("model", ["kam", "fitted"])
+def test_a_closed_form_in_a_fine_band_is_checked_in_a_coarser_one(result, pair, monkeypatch, model):
+    closed = attrs.evolve(QUICK, autocorrelation=model)
+    same_band = closed.run(result.moments, pair[1])
+    monkeypatch.setattr("oe_framework.pipeline.run._VERDICT_SHELLS", 3.5)
+    found = closed.run(result.moments, pair[1])
+    assert found.diagnostics.frequencies[-1] < 0.9 * same_band.diagnostics.frequencies[-1]
+    assert found.trust.held_out.z_score > 10
+    assert found.trust.held_out.gain > 0
+    assert found.record["found"]["resolution_angstrom"] == 14
+    assert score(found.map, pair).whole < 1.1 * score(same_band.map, pair).whole
