@@ -94,6 +94,7 @@ def basic(folder):
         unit,
         "floor",
     )
+    report("reconstruct, no poses", oe(*whole, "--no-poses"), unit, "floor")
     report("reconstruct, default", oe(*whole), unit, "floor")
 
 
@@ -138,6 +139,13 @@ def scale(folder):
         base[0],
         "first",
     )
+    first = None
+    for count, each in (("26,000", star), ("260,000", star.with_name("many.star"))):
+        homolog, run = star.with_name("homolog.mrc"), folder / "run"
+        oe("reconstruct", each, homolog, "--symmetry", "C4", "--resolution", 10, "-o", run)
+        measured = oe("assign", run, "-o", folder / "sorted.star")
+        first = first or measured[0]
+        report(f"assign, {count} images", measured, first, "first")
     million, began = listing("million.star", (many * 4)[:1_000_000]), time.perf_counter()
     oe_framework.read_particles(million)
     print(f"A STAR file of a million rows is read in {time.perf_counter() - began:.1f} s.")
