@@ -65,6 +65,10 @@ class Autocorrelation(ABC):
         """Return the autocorrelation with other values of its `conditions`."""
         return self
 
+    def after(self, descent: Descent) -> "Autocorrelation":
+        """Return the autocorrelation as one of its own descents has left it."""
+        return self.under(descent.conditions)
+
     def descent(self, grid: PolarGrid) -> Descent:
         """Start the search that `local-fit` steers. By default it needs only `misfit`."""
         return GradientDescent(self, grid, np.zeros(grid.shape, np.float32))

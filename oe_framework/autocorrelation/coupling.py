@@ -4,6 +4,7 @@ If Z has degree J, only l' − l = −J, −J + 2, ..., J matter. We number thes
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import attrs
 import numpy as np
@@ -11,6 +12,7 @@ import scipy
 
 from oe_framework.maths.arrays import TAU, Array, gauss_legendre, single
 from oe_framework.maths.harmonics import Harmonics, azimuthal_waves, legendre_table
+from oe_framework.runtime.parallel import threaded_map
 
 
 @attrs.frozen(eq=False)
@@ -71,8 +73,8 @@ class Couplings:
         harmonics, density = self.harmonics, self.density
         amounts = density.mixing[degree, : density.ranks[degree]]
         if harmonics.symmetry.is_cyclic:  # Its harmonics are the ordinary ones.
-            for row in amounts:
-                yield self._ordinary(degree, int(density.orders[row.argmax()]))
+            orders = [int(density.orders[row.argmax()]) for row in amounts]
+            yield from threaded_map(partial(self._ordinary, degree), orders)
             return
         used = np.flatnonzero(amounts.any(axis=0))
         ordinary = [self._ordinary(degree, int(order)) for order in density.orders[used]]

@@ -1,7 +1,7 @@
 """The autocorrelation that a covariance of images gives, under fitted imaging conditions."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import attrs
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from oe_framework.autocorrelation.base import Autocorrelation
 from oe_framework.autocorrelation.conditions import Centring, Condition, Envelope, Imaging
 from oe_framework.autocorrelation.conditions.neighbours import mean_projection, unmodelled_blocks
+from oe_framework.autocorrelation.descent import Descent
 from oe_framework.autocorrelation.forward import Effects, Forward
 from oe_framework.autocorrelation.gauss_newton import GaussNewton
 from oe_framework.autocorrelation.legendre import autocorrelation_matrices
@@ -22,6 +23,7 @@ from oe_framework.covariance.base import Covariance
 from oe_framework.covariance.transfer import Transfer, deconvolve
 from oe_framework.data.spectrum import Spectrum, in_band
 from oe_framework.maths.arrays import Array
+from oe_framework.runtime.parallel import side_by_side
 
 _DAMPING = 0.1  # Centring errors erase part of Σ altogether; there the reference fills in.
 # Of the corners' power. Where the CTF passes next to nothing, the fitted noise may go below zero.
@@ -54,16 +56,11 @@ class ImageAutocorrelation(Autocorrelation):
         conditions: Sequence[type[Condition]],
         view_degree: int = 0,
     ) -> "ImageAutocorrelation":
-        views = view_model(expansion.harmonics, view_degree)
-        forward = Forward(covariance, Weights.of(covariance), views, expansion.radius_angstrom)
-        if covariance.crowding is not None:
-            mean = mean_projection(homolog) * Envelope.build(forward, homolog).first_gain()
-            doubt = unmodelled_blocks(covariance, covariance.crowding, mean)
-            forward = attrs.evolve(forward, weights=forward.weights.without(doubt))
-        coarser = None
-        if view_degree and (narrowed := _narrowed(covariance, homolog, expansion)):
-            coarser = cls.fit(*narrowed, conditions, view_degree)
-        return cls._fitted(expansion, Likelihood.build(forward, homolog, conditions), coarser)
+        build = partial(_likelihood, covariance, homolog, expansion, conditions, view_degree)
+        if not (view_degree and (narrowed := _narrowed(covariance, homolog, expansion))):
+            return cls._fitted(expansion, build(), None)
+        fit_coarser = partial(cls.fit, *narrowed, conditions, view_degree)
+        return cls._fitted(expansion, *side_by_side(build, fit_coarser))
 
     @classmethod
     def _fitted(
@@ -99,6 +96,11 @@ class ImageAutocorrelation(Autocorrelation):
 
     def under(self, conditions: Imaging) -> "ImageAutocorrelation":
         return attrs.evolve(self, imaging=conditions, known_reference=None)
+
+    def after(self, descent: Descent) -> "ImageAutocorrelation":
+        assert isinstance(descent, GaussNewton)
+        likelihood = self.likelihood.with_slopes_of(descent.likelihood)
+        return attrs.evolve(self.under(descent.conditions), likelihood=likelihood)
 
     @cached_property
     def effects(self) -> Effects:
@@ -177,6 +179,22 @@ class ImageAutocorrelation(Autocorrelation):
     def _difference(self, coefficients: Coefficients) -> Array:
         """What the basis cannot hold stays the homolog's."""
         return self.packed(self.expansion.spectrum(coefficients - self.homolog))
+
+
+def _likelihood(
+    covariance: Covariance,
+    homolog: Spectrum,
+    expansion: Expansion,
+    conditions: Sequence[type[Condition]],
+    view_degree: int,
+) -> Likelihood:
+    views = view_model(expansion.harmonics, view_degree)
+    forward = Forward(covariance, Weights.of(covariance), views, expansion.radius_angstrom)
+    if covariance.crowding is not None:
+        mean = mean_projection(homolog) * Envelope.build(forward, homolog).first_gain()
+        doubt = unmodelled_blocks(covariance, covariance.crowding, mean)
+        forward = attrs.evolve(forward, weights=forward.weights.without(doubt))
+    return Likelihood.build(forward, homolog, conditions)
 
 
 def _narrowed(

@@ -1,7 +1,7 @@
 """How well a homolog, with any difference, explains the images under a list of conditions."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
 
 import attrs
 import numpy as np
@@ -11,27 +11,28 @@ from oe_framework.autocorrelation.forward import Effects, Forward, Linearisation
 from oe_framework.autocorrelation.nuisances import Nuisances
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.maths.arrays import Array, block_diagonal, single
-from oe_framework.runtime.parallel import progress_bar
+from oe_framework.runtime.parallel import progress_bar, shared_map
 
 _STEP_LENGTHS = 1, 0.4, 0.15, 0.05  # Tried in turn, until one lowers the cost.
 _SETTLED = 1e-3  # A gain of this share of the cost is not worth another step.
 # The slopes by the conditions cost more than all the rest of a step. They only steer it, so they
-# serve until the map or the model has changed by this share: less, the worse the model fits.
+# serve until the map or the model has changed by this share. The worse the model fits, the less
+# they may drift, unless they are dear.
 _DRIFT = 0.2
 
 
 @attrs.frozen(eq=False)
 class Slopes:
-    """The model's (unknowns, freedom) derivatives by the conditions, and where they were taken."""
+    """The model's (unknowns, freedom) derivatives by one condition, and where they were taken."""
 
     columns: Array
     packed: Array
     observed: Array
 
-    def hold_at(self, here: Linearisation) -> bool:
-        pairs = (self.packed, here.packed), (self.observed, here.observed)
-        most = _DRIFT / here.excess
-        return all(np.linalg.norm(new - old) < most * np.linalg.norm(old) for old, new in pairs)
+    def drift(self, here: Linearisation) -> float:
+        """Return by what share the map or the model has changed since, whichever is more."""
+        pairs, norm = ((self.packed, here.packed), (self.observed, here.observed)), np.linalg.norm
+        return max(float(norm(new - old) / (norm(old) + 1e-30)) for old, new in pairs)
 
     def for_share(self, share: float) -> "Slopes":
         """Return those for this many times the images."""
@@ -43,13 +44,13 @@ class Likelihood:
     """One covariance, one homolog, and the conditions that are free. It knows none by name.
 
     Attributes:
-        slopes: any that were taken earlier.
+        slopes: any that were taken earlier, by the names of their conditions.
     """
 
     forward: Forward
     homolog: Spectrum
     conditions: tuple[Condition, ...]
-    slopes: Slopes | None = None
+    slopes: Mapping[str, Slopes] = attrs.Factory(dict)
 
     @classmethod
     def build(
@@ -64,7 +65,8 @@ class Likelihood:
     def with_slopes_of(self, other: "Likelihood") -> "Likelihood":
         """Borrow those of a half set for the whole, or the other way round."""
         share = self.forward.covariance.sums.count / other.forward.covariance.sums.count
-        return attrs.evolve(self, slopes=other.slopes and other.slopes.for_share(share))
+        slopes = {name: each.for_share(share) for name, each in other.slopes.items()}
+        return attrs.evolve(self, slopes=slopes)
 
     def start(self) -> Imaging:
         return {condition.name: condition.start() for condition in self.conditions}
@@ -81,19 +83,29 @@ class Likelihood:
                 homolog = condition.on_homolog(homolog, imaging[condition.name])
         return homolog
 
-    def columns(self, imaging: Imaging, here: Linearisation) -> Array:
-        """Return (unknowns, freedom): the derivatives of the model `here`, in our own order."""
-        homolog, columns = self._quick_homolog, []
+    def columns(
+        self, imaging: Imaging, here: Linearisation, wanted: Sequence[Condition]
+    ) -> dict[str, Array]:
+        """Return the derivatives of the model `here`: (unknowns, freedom) for each one wanted."""
+        homolog, found = self._quick_homolog, {}
         for index, condition in enumerate(self.conditions):
-            homolog = condition.on_homolog(homolog, imaging[condition.name])
-            columns += condition.columns(here)
-            for slope in map(
-                homolog.with_values, condition.slopes(homolog, imaging[condition.name])
-            ):
-                for later in self.conditions[index + 1 :]:
-                    slope = later.on_homolog(slope, imaging[later.name])
-                columns.append(here.apply(self.forward.pack(slope.values)))
-        return np.array(columns, np.float32)
+            values, later = imaging[condition.name], self.conditions[index + 1 :]
+            homolog = condition.on_homolog(homolog, values)
+            if condition in wanted:
+                changes = list(map(homolog.with_values, condition.slopes(homolog, values)))
+                through = partial(self._through, later, imaging, here)
+                columns = condition.columns(here)
+                columns += shared_map(through, changes, len(changes) * self.forward.work)
+                found[condition.name] = single(columns).reshape(-1, self.forward.freedom)
+        return found
+
+    def _through(
+        self, later: Sequence[Condition], imaging: Imaging, here: Linearisation, change: Spectrum
+    ) -> Array:
+        """Return the change in the model for a change in the homolog, before the `later` act."""
+        for condition in later:
+            change = condition.on_homolog(change, imaging[condition.name])
+        return here.apply(self.forward.pack(change.values))
 
     def effects(self, imaging: Imaging) -> Effects:
         effects = self.forward.no_effects()
@@ -166,10 +178,17 @@ class Trial:
     def informed(self) -> Likelihood:
         """The likelihood, with slopes that hold here."""
         likelihood, model = self.likelihood, self.model
-        if likelihood.slopes and likelihood.slopes.hold_at(model):
+
+        def holds(condition: Condition) -> bool:
+            old = likelihood.slopes.get(condition.name)
+            most = _DRIFT if condition.is_dear else _DRIFT / model.excess
+            return old is not None and old.drift(model) < most
+
+        if not (stale := [each for each in likelihood.conditions if not holds(each)]):
             return likelihood
-        slopes = Slopes(likelihood.columns(self.imaging, model), model.packed, model.observed)
-        return attrs.evolve(likelihood, slopes=slopes)
+        columns = likelihood.columns(self.imaging, model, stale)
+        fresh = {name: Slopes(each, model.packed, model.observed) for name, each in columns.items()}
+        return attrs.evolve(likelihood, slopes={**likelihood.slopes, **fresh})
 
     def moved(self, imaging: Imaging, difference: Array | float) -> "Trial":
         return self.informed.at(imaging, difference)
@@ -184,8 +203,7 @@ class Trial:
             at_bound.append(1.0 * (values >= condition.highest) - (values <= condition.lowest))
         # The worse the model fits, the less the data may overrule our beliefs.
         prior = block_diagonal(priors) * np.sqrt(self.model.excess)
-        assert self.informed.slopes is not None
-        columns = self.informed.slopes.columns
+        columns = np.concatenate([self.informed.slopes[name].columns for name in imaging])
         return Nuisances.build(imaging, columns, prior, self.residual, np.concatenate(at_bound))
 
     def left_by(self, forward: Forward) -> Array:

@@ -20,7 +20,7 @@ from oe_framework.autocorrelation.coupling import Couplings, Entries
 from oe_framework.maths.arrays import Array, single
 from oe_framework.maths.harmonics import Harmonics
 from oe_framework.maths.products import product
-from oe_framework.runtime.parallel import shared_map
+from oe_framework.runtime.parallel import shared_map, threaded_map
 
 _STRETCH = 32  # Degrees that are worked on together, padded to the columns of the highest.
 _SPARSE_COST = 20  # A sparse product takes this many times as long as a dense one of equal size.
@@ -147,13 +147,14 @@ def view_model(harmonics: Harmonics, density_degree: int) -> ViewModel:
             terms.append(_term(each, beta, harmonics))
     beta, channels = np.concatenate(betas, axis=-1), density.max_degree // 2 + 1
     count = harmonics.max_degree + 1
-    stretches = [
-        _stretch(slice(first, min(start + _STRETCH, count), 2), entries, beta, channels, harmonics)
+    parts = [
+        slice(first, min(start + _STRETCH, count), 2)
         for start in range(0, count, _STRETCH)
         for first in range(start, min(start + 2, count))
         if harmonics.ranks[first : start + _STRETCH : 2].any()
     ]
-    return ViewModel(harmonics, density, stretches, terms[1:])
+    stretches = threaded_map(lambda part: _stretch(part, entries, beta, channels, harmonics), parts)
+    return ViewModel(harmonics, density, list(stretches), terms[1:])
 
 
 def _term(entries: Entries, beta: Array, harmonics: Harmonics) -> _Term:

@@ -75,7 +75,7 @@ class LocalFit(WholeMapEstimator):
             first, second = snapshots[chosen]
             fit = _settled(fit.merged(first, second), prior, strengths[chosen])
         return Estimate(
-            autocorrelation.under(fit.conditions),
+            autocorrelation.after(fit),
             fit.difference(fit.density),
             (fit.difference(first.density), fit.difference(second.density)),
             {"strength": strengths[chosen], "strengths": strengths, "held_out_chi2": scores},

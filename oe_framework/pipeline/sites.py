@@ -17,8 +17,9 @@ from oe_framework.pipeline.estimating import FirstAnswer
 from oe_framework.pipeline.judging import Judged
 from oe_framework.pipeline.outcome import Outcome
 from oe_framework.pipeline.plan import Plan
+from oe_framework.runtime.parallel import side_by_side
 from oe_framework.validation.answer import Answer
-from oe_framework.validation.averages import averages
+from oe_framework.validation.averages import Averages, averages
 from oe_framework.validation.detection import (
     LEAST_ORDER_FOR_MOMENTS,
     DetectionLimit,
@@ -53,24 +54,33 @@ def find_sites(
     it, the maps must show the differing state at full strength. `sample` has the poses that
     the verdict rests on."""
     verdict, maps = judged.trust.verdict, judged.maps
-    answer = Answer(verdict=verdict, is_masked=plan.mask is not None)
-    if sample is not None:
-        whole = added(maps.homolog, maps.difference)
-        answer = attrs.evolve(answer, averages=averages(sample, maps.homolog, whole, plan.symmetry))
-    if not verdict.is_believed:
-        return Outcome(answer)
     homolog = attrs.evolve(homolog, magnification=judged.magnification)
-    if verdict is Verdict.SUPPORTED:
-        answer = _with_sites(answer, plan, homolog, first, judged, occupancy)
-    if sample is not None:
-        limit = _limit_of_poses(
-            plan, homolog, judged, sample, first.fitted.covariance.moments.count
-        )
-    elif plan.symmetry.order < LEAST_ORDER_FOR_MOMENTS:
-        return Outcome(attrs.evolve(answer, limit_needs_poses=True))
-    else:
-        limit = _limit_of_moments(homolog, first)
-    return Outcome(attrs.evolve(answer, limit=limit))
+    needs_poses = sample is None and plan.symmetry.order < LEAST_ORDER_FOR_MOMENTS
+    bare = Answer(
+        verdict=verdict,
+        is_masked=plan.mask is not None,
+        limit_needs_poses=verdict.is_believed and needs_poses,
+    )
+
+    def with_sites() -> Answer:
+        if verdict is not Verdict.SUPPORTED:
+            return bare
+        return _with_sites(bare, plan, homolog, first, judged, occupancy)
+
+    def find_limit() -> DetectionLimit | None:
+        if not verdict.is_believed or needs_poses:
+            return None
+        if sample is None:
+            return _limit_of_moments(homolog, first)
+        particles = first.problem.covariance.moments.count
+        return _limit_of_poses(plan, homolog, judged, sample, particles)
+
+    def find_averages() -> Averages | None:
+        whole = added(maps.homolog, maps.difference)
+        return None if sample is None else averages(sample, maps.homolog, whole, plan.symmetry)
+
+    answer, limit, views = side_by_side(with_sites, find_limit, find_averages)
+    return Outcome(attrs.evolve(answer, limit=limit, averages=views))
 
 
 def _limit_of_moments(homolog: Homolog, first: FirstAnswer) -> DetectionLimit | None:

@@ -19,6 +19,7 @@ from oe_framework.maths.arrays import Array
 from oe_framework.report.chimerax import chimerax_script
 from oe_framework.results.record import format_record, plain
 from oe_framework.runtime.files import PathLike, check_writable, staging
+from oe_framework.runtime.parallel import running, side_by_side, thread_count
 from oe_framework.validation.answer import Answer, mask_file
 from oe_framework.validation.diagnostics import Diagnostics
 from oe_framework.validation.fsc import ShellCorrelation
@@ -121,22 +122,13 @@ class Result:
         folder, coarse = Path(folder), self._coarse
         check_folder(folder, coarse.by_estimator, overwrite=overwrite)
         stale = _earlier_files(folder)
-        with staging(folder, overwrite=overwrite) as scratch:
-            for name, volume in self._files().items():
-                write_mrc(scratch / name, self._fine(volume))
-            for name, volume in (("map", self._coarse_map), ("difference", coarse.difference)):
-                write_mrc(scratch / f"overlay_{name}.mrc", self.overlay(volume))
-            for number, site in enumerate(self.sites, start=1):
-                write_mrc(scratch / mask_file(number), self.mask(site))
-            self.moments.save(scratch / "moments.npz")
-            texts = {
-                "view.cxc": chimerax_script(
-                    coarse.homolog, coarse.difference, self.verdict, self.sites
-                ),
-                "report.html": self._report(),
-            }
-            if particles := self.recentred or self.for_relion:
-                texts[particle_files(self)[0]] = format_subset(particles) or ""
+        threads = min(self.record.get("threads") or thread_count(), thread_count())
+        with staging(folder, overwrite=overwrite) as scratch, running(threads=threads):
+            report, listing, _ = side_by_side(
+                self._report, self._listing, lambda: self._write_arrays(scratch)
+            )
+            script = chimerax_script(coarse.homolog, coarse.difference, self.verdict, self.sites)
+            texts = {"view.cxc": script, "report.html": report, **listing}
             names = [
                 *(p.name for p in scratch.iterdir()),
                 *(n for n, t in texts.items() if t),
@@ -152,6 +144,20 @@ class Result:
     @property
     def _coarse_map(self) -> Volume:
         return next(iter(self._coarse.by_estimator.values()))
+
+    def _write_arrays(self, folder: Path) -> None:
+        for name, volume in self._files().items():
+            write_mrc(folder / name, self._fine(volume))
+        for name, volume in (("map", self._coarse_map), ("difference", self._coarse.difference)):
+            write_mrc(folder / f"overlay_{name}.mrc", self.overlay(volume))
+        for number, site in enumerate(self.sites, start=1):
+            write_mrc(folder / mask_file(number), self.mask(site))
+        self.moments.save(folder / "moments.npz")
+
+    def _listing(self) -> dict[str, str]:
+        """Return the text of any STAR file, by its name."""
+        particles = self.recentred or self.for_relion
+        return {particle_files(self)[0]: format_subset(particles) or ""} if particles else {}
 
     def _report(self) -> str:
         from oe_framework.report.page import Findings, report_html  # Only saving needs it.

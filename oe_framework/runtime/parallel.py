@@ -93,6 +93,11 @@ def threaded_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         yield from ordered_map(pool, task, items, 2 * busy + 1)
 
 
+def side_by_side(*steps: Callable[[], Any]) -> list[Any]:
+    """Return the results of steps that do not depend on each other."""
+    return list(threaded_map(lambda step: step(), steps))
+
+
 def useful_threads(work: float, most: int | None = None) -> int:
     """Return how many threads can share this many multiplications: of ours, or of `most`."""
     return 1 if work < 2 * _LEAST_WORK else min(most or thread_count(), int(work / _LEAST_WORK))

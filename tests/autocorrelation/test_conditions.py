@@ -51,7 +51,8 @@ def test_the_derivatives_by_the_map_are_those_of_the_model(trial, rng):
 
 def test_the_columns_are_the_derivatives_by_each_condition(trial):
     likelihood = trial.likelihood
-    columns = iter(likelihood.columns(trial.imaging, trial.model))
+    by_name = likelihood.columns(trial.imaging, trial.model, likelihood.conditions)
+    columns = iter(np.concatenate(list(by_name.values())))
     for condition in likelihood.conditions:
         values = trial.imaging[condition.name]
         assert len(values) == condition.prior(values).shape[1] > 0

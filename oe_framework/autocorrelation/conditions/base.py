@@ -27,6 +27,8 @@ class Condition(ABC):
     is_delivered: ClassVar[bool] = True
     #: Whether its unknowns would mean something else in another band.
     is_of_its_band: ClassVar[bool] = False
+    #: Whether it has so many columns that rough ones are better than fresh ones.
+    is_dear: ClassVar[bool] = False
     #: No unknown goes past these.
     lowest: ClassVar[float] = -np.inf
     highest: ClassVar[float] = np.inf

@@ -9,6 +9,7 @@ from oe_framework.autocorrelation.conditions.base import Condition
 from oe_framework.autocorrelation.forward import Effects, Forward, Linearisation
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.maths.arrays import Array, cubic_splines, single
+from oe_framework.runtime.parallel import shared_map
 
 _TERMS = 8
 _CROWDING = 0.75  # The splines are even in k to this power: closer at low k, where the signal is.
@@ -58,8 +59,9 @@ class Envelope(Condition):
         return attrs.evolve(effects, gain=np.exp(values @ self.splines))
 
     def columns(self, here: Linearisation) -> list[Array]:
-        observe = here.forward.weights.observe
-        return [observe(here.blocks * (term[:, None] + term)) for term in single(self.splines)]
+        observe, blocks = here.forward.weights.observe, here.blocks
+        factors = [term[:, None] + term for term in single(self.splines)]
+        return shared_map(lambda factor: observe(blocks * factor), factors, here.forward.work)
 
 
 def _matching_power(forward: Forward, homolog: Spectrum, splines: Array) -> Array:

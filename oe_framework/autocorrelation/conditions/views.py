@@ -23,6 +23,7 @@ class Views(Condition):
     """
 
     name: ClassVar[str] = "views"
+    is_dear: ClassVar[bool] = True
 
     degrees: Array
 
