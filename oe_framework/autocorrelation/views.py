@@ -10,6 +10,7 @@ and l' (the *slots*: 25 up to J = 8) act on the orders through only J/2 + 1 *cha
 Maps come as `Spectrum.values`, (degrees, columns, radial), in any radial coordinates.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import attrs
@@ -76,22 +77,32 @@ class Pairing:
     def apply(self, change: Array) -> Array:
         """Return the (orders, radial, radial) change in Σ. Σ itself is half of apply(map)."""
         degrees, _, size = self.shape
-        blocks = np.zeros((degrees, size, size), change.dtype)
-        for stretch, coupled in self._parts:
+
+        def by_order(stretch: _Stretch, coupled: Array) -> Array:
             products = product(coupled, change[stretch.degrees, : stretch.width])
-            by_order = product(stretch.to_orders, products.reshape(-1, size * size))
-            blocks[stretch.orders] += by_order.reshape(-1, size, size)
+            return product(stretch.to_orders, products.reshape(-1, size * size))
+
+        blocks = np.zeros((degrees, size, size), change.dtype)
+        for stretch, part in self._each(by_order):
+            blocks[stretch.orders] += part.reshape(-1, size, size)
         return blocks + blocks.mT
 
     def adjoint(self, blocks: Array) -> Array:
         """Apply the transpose of `apply`."""
-        size, values = self.shape[-1], np.zeros(self.shape, blocks.dtype)
-        both = (blocks + blocks.mT).reshape(len(blocks), -1)
-        for stretch, coupled in self._parts:
+        size, both = self.shape[-1], (blocks + blocks.mT).reshape(len(blocks), -1)
+
+        def pull(stretch: _Stretch, coupled: Array) -> Array:
             products = product(stretch.to_orders.T, both[stretch.orders])
-            pull = product(coupled.mT, products.reshape(len(coupled), -1, size))
-            values[stretch.degrees, : stretch.width] = pull
+            return product(coupled.mT, products.reshape(len(coupled), -1, size))
+
+        values = np.zeros(self.shape, blocks.dtype)
+        for stretch, part in self._each(pull):
+            values[stretch.degrees, : stretch.width] = part
         return values
+
+    def _each(self, step: Callable[[_Stretch, Array], Array]) -> list[tuple[_Stretch, Array]]:
+        work = 2 * self.shape[-1] * sum(coupled.size for _, coupled in self._parts)
+        return shared_map(lambda part: (part[0], step(*part)), self._parts, work)
 
 
 @attrs.frozen(eq=False)

@@ -27,6 +27,7 @@ from oe_framework.cli import (
 )
 from oe_framework.cli.options import Parser
 from oe_framework.runtime.errors import InputError
+from oe_framework.runtime.memory import keep_freed_memory
 
 _COMMANDS = demo, reconstruct, assign, moments, merge, rank, fsc, simulate, reproduce, listing
 
@@ -57,6 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             os.environ[name] = "1"
         gc.set_threshold(100_000)  # Imports and STAR rows make many objects, and no cycles.
         atexit.register(gc.freeze)  # Or Python searches them all once more before it leaves.
+        keep_freed_memory()
     try:
         with _printing_logs(), _stopping_gently():
             if relion.is_external_job(arguments):

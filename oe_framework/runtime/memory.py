@@ -1,12 +1,28 @@
-"""Refusing a request at once if it cannot fit in memory."""
+"""The memory that we may use, and how to hold on to it."""
 
 import contextlib
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
 from oe_framework.runtime.errors import InputError
+
+# The GNU C library's settings, by their numbers: free memory is kept up to 128 MB, it is taken
+# 16 MB at a time, and only arrays of over 32 MB get pages of their own.
+_ALLOCATOR = {-1: 128 << 20, -2: 16 << 20, -3: 32 << 20}
+
+
+def keep_freed_memory() -> None:
+    """Spare a fit the twentieth of its time in which its arrays' pages are handed back and forth.
+
+    This holds for the whole process, so only the command line asks for it.
+    """
+    if sys.platform == "linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for option, value in _ALLOCATOR.items():
+            set_option(option, value)
 
 
 def memory_limit() -> float:
