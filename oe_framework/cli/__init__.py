@@ -59,6 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         gc.set_threshold(100_000)  # Imports and STAR rows make many objects, and no cycles.
         atexit.register(gc.freeze)  # Or Python searches them all once more before it leaves.
         keep_freed_memory()
+        sys.setswitchinterval(2e-4)  # Or a thread of plain Python starves those that call NumPy.
     try:
         with _printing_logs(), _stopping_gently():
             if relion.is_external_job(arguments):

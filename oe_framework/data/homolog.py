@@ -118,14 +118,16 @@ class Homolog:
 def _extent(smooth: Volume) -> tuple[float, Array, float]:
     """Return the density of the molecule's interior, its (x, y, z) centre and its radius."""
     positive = np.maximum(smooth.data, 0)
-    level = float(np.sqrt(np.sum(positive**4) / np.sum(positive**2)))
+    squares = np.square(positive)
+    level = float(np.sqrt(np.sum(np.square(squares)) / np.sum(squares)))
     # An experimental map has a noisy background, whose level the box's faces show.
     noise = np.concatenate([smooth.data.take(0, axis).ravel() for axis in range(3)]).std()
     mass = np.maximum(positive - np.clip(5 * noise, 0.15 * level, 0.6 * level), 0)
     axes = smooth.axes_angstrom()
     centre = np.array([np.sum(mass * axis) for axis in np.ix_(*axes)]) / mass.sum()
     reach = distances(*(axis - at for axis, at in zip(axes, centre, strict=True)))
-    radius = np.quantile(reach, 0.9995, weights=mass, method="inverted_cdf")
+    inside = mass > 0
+    radius = np.quantile(reach[inside], 0.9995, weights=mass[inside], method="inverted_cdf")
     return level, centre[::-1], max(float(radius), smooth.voxel_size_angstrom)
 
 

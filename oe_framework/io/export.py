@@ -8,6 +8,7 @@ import numpy as np
 from oe_framework.data.ctf import Ctf
 from oe_framework.data.halves import numbered
 from oe_framework.data.particles import Particles
+from oe_framework.io.kinds import Kind, kind_of
 from oe_framework.io.labels import (
     ANGLE_LABELS,
     CTF_LABELS,
@@ -18,6 +19,7 @@ from oe_framework.io.labels import (
     PREMULTIPLIED,
     WHOLE_NUMBER_LABELS,
 )
+from oe_framework.io.listing import Listing
 from oe_framework.io.read import list_particles
 from oe_framework.io.relion import verbatim_columns
 from oe_framework.io.repeats import first_alike
@@ -99,19 +101,29 @@ def _input_columns(particles: Particles, source: StackImages) -> tuple[_Columns,
     if particles.path is None or particles.reading is None:
         return {}, []
     path, numbers = particles.reading.working_directory / particles.path, particles.numbers
-    listing = list_particles(path, particles.reading)
-    rows = np.searchsorted(listing.numbers, numbers).clip(max=len(listing) - 1)
-    listing = listing[rows]
-    if (listing.numbers != numbers).any() or (
-        listing.indices != source.indices[particles.rows]
-    ).any():
+    indices = source.indices[particles.rows]
+    if kind_of(path) in (Kind.STAR, Kind.TEXT):
+        found = verbatim_columns(path, numbers, indices)
+    else:
+        found = _converted_columns(list_particles(path, particles.reading), numbers, indices)
+    if found is None:
         raise InputError(f"{path}: it has changed since it was read. Run again")
+    columns, optics_labels = found
+    return {k: v for k, v in columns.items() if k not in OLD_LABELS}, optics_labels
+
+
+def _converted_columns(
+    listing: Listing, numbers: Array, indices: Array
+) -> tuple[_Columns, list[str]] | None:
+    """Do as `verbatim_columns` does, for a file that is not in RELION's terms."""
+    listing = listing[np.searchsorted(listing.numbers, numbers).clip(max=len(listing) - 1)]
+    if (listing.numbers != numbers).any() or (listing.indices != indices).any():
+        return None
     columns = {
         label: _whole_numbers(values) if label in WHOLE_NUMBER_LABELS else values
         for label, values in listing.columns.items()
     }
-    texts, optics_labels = verbatim_columns(path, numbers) if listing.is_relions else ({}, [])
-    return {k: v for k, v in (texts or columns).items() if k not in OLD_LABELS}, optics_labels
+    return columns, []
 
 
 def _whole_numbers(values: Array) -> Array:

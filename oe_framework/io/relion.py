@@ -89,12 +89,21 @@ def is_in_relions_form(path: Path) -> bool:
     )
 
 
-def verbatim_columns(path: Path, numbers: Array) -> tuple[dict[str, Any], list[str]]:
-    """Return every column of some rows as text, and the labels that the optics table gave."""
+def verbatim_columns(
+    path: Path, numbers: Array, indices: Array
+) -> tuple[dict[str, Any], list[str]] | None:
+    """Return every column of some rows as text, and the labels that the optics table gave.
+
+    Returns None if those rows no longer name the images at these `indices` of their stacks.
+    """
     tables = read_star(path, KNOWN_LABELS)
     whole = particle_table(tables)
-    table = whole.take(numbers)
+    if numbers.max(initial=0) >= len(whole):
+        return None
+    table = whole.take(numbers.tolist())
     columns = table.read(texts=table.labels)
+    if (_parse_names(table, columns["rlnImageName"])[2] != indices).any():
+        return None
     optics = _optics_table(tables, whole)
     if optics is None:
         return columns, []

@@ -1,7 +1,7 @@
 """The STAR syntax: named blocks of labelled columns. What the labels mean is in `relion.py`."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,7 @@ _TOKEN = re.compile(r"""'(.*?)'(?=[ \t]|$)|"(.*?)"(?=[ \t]|$)|(#.*)|([^ \t]+)"""
 
 def split_line(line: str) -> list[str]:
     """Return the values on one line, without quotes or a trailing comment."""
-    if line.isascii() and not ("'" in line or '"' in line or "#" in line):
+    if _splits_at_spaces(line):
         return line.split()
     return [m[m.lastindex or 0] for m in _TOKEN.finditer(line) if m[3] is None]
 
@@ -49,7 +49,7 @@ class Table:
         """Name the file and line of a row, for an error message."""
         return f"{self.path}, line {self.line_numbers[row]}"
 
-    def take(self, rows: Array) -> "Table":
+    def take(self, rows: Sequence[int]) -> "Table":
         """Return a table of only these rows."""
         return attrs.evolve(
             self,
@@ -78,19 +78,24 @@ class Table:
                 strings += map(shared.setdefault, columns[label], columns[label])
         return arrays | lists
 
-    def _chunks(self) -> Iterator[tuple[int, dict[str, tuple[str, ...]]]]:
+    def _chunks(self) -> Iterator[tuple[int, dict[str, Sequence[str]]]]:
         for start in range(0, len(self), _ROWS_AT_ONCE):
-            rows = [split_line(line) for line in self.lines[start : start + _ROWS_AT_ONCE]]
-            for offset, row in enumerate(rows):
-                if len(row) != len(self.labels):
-                    raise InputError(
-                        f"{self.where(start + offset)}: {len(row)} values for "
-                        f"{len(self.labels)} columns. The file may be cut short, or a name "
-                        "with a space may lack its quotes"
-                    )
-            yield start, dict(zip(self.labels, zip(*rows, strict=True), strict=True))
+            lines = self.lines[start : start + _ROWS_AT_ONCE]
+            columns = _plain_columns(lines, len(self.labels)) or self._columns(lines, start)
+            yield start, dict(zip(self.labels, columns, strict=True))
 
-    def _check_finite(self, values: Array, texts: tuple[str, ...], label: str, start: int) -> None:
+    def _columns(self, lines: list[str], start: int) -> list[Sequence[str]]:
+        rows = [split_line(line) for line in lines]
+        for offset, row in enumerate(rows):
+            if len(row) != len(self.labels):
+                raise InputError(
+                    f"{self.where(start + offset)}: {len(row)} values for "
+                    f"{len(self.labels)} columns. The file may be cut short, or a name "
+                    "with a space may lack its quotes"
+                )
+        return list(zip(*rows, strict=True))
+
+    def _check_finite(self, values: Array, texts: Sequence[str], label: str, start: int) -> None:
         for bad in np.flatnonzero(~np.isfinite(values))[:1]:
             raise InputError(
                 f"{self.where(start + bad)}: {label} is {texts[bad]!r}. It must be a finite "
@@ -147,6 +152,20 @@ def format_star(blocks: Mapping[str, Mapping[str, Any]]) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _splits_at_spaces(text: str) -> bool:
+    return text.isascii() and not ("'" in text or '"' in text or "#" in text)
+
+
+def _plain_columns(lines: list[str], count: int) -> list[Sequence[str]] | None:
+    """Split many rows at once, if none has quotes or a comment and each has `count` values."""
+    if not _splits_at_spaces("".join(lines)):
+        return None
+    tokens, step = (" # ".join(lines) + " #").split(), count + 1
+    if len(tokens) != step * len(lines) or tokens[count::step] != ["#"] * len(lines):
+        return None
+    return [tokens[first::step] for first in range(count)]
+
+
 def _add_label(
     table: Table, line: str, number: int, in_loop: bool, spellings: Mapping[str, str]
 ) -> None:
@@ -186,7 +205,7 @@ def _token(value: Any) -> str:
     return f"'{value}'" if '"' in value else f'"{value}"'
 
 
-def _numbers(texts: tuple[str, ...]) -> Array:
+def _numbers(texts: Sequence[str]) -> Array:
     try:
         return np.fromiter(map(float, texts), float, len(texts))
     except ValueError:

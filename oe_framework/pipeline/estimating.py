@@ -16,6 +16,7 @@ from oe_framework.pipeline.outcome import Outcome
 from oe_framework.pipeline.plan import Plan
 from oe_framework.results.result import CoarseMaps
 from oe_framework.runtime.errors import InputError
+from oe_framework.runtime.parallel import side_by_side
 from oe_framework.runtime.registry import describe
 from oe_framework.validation.compactness import compactness
 from oe_framework.validation.evidence import MomentsEvidence, hold_out, measure_homolog
@@ -102,12 +103,14 @@ def estimate(plan: Plan, setting: Setting, first: FirstAnswer) -> Outcome[dict[s
 
 def _local_fit(plan: Plan, problem: Problem, fitted: ImageAutocorrelation) -> FirstAnswer:
     found = plan.referee.run(fitted)
-    maps = coarse_maps(
-        {describe(plan.referee): found}, fitted.covariance.moments.pixel_size_angstrom
+    pixel_size_angstrom = problem.covariance.moments.pixel_size_angstrom
+    maps, (homolog_fit, held_out) = side_by_side(
+        lambda: coarse_maps({describe(plan.referee): found}, pixel_size_angstrom),
+        lambda: (measure_homolog(fitted), hold_out(fitted, found)),
     )
     evidence = MomentsEvidence(
-        homolog_fit=measure_homolog(fitted),
-        held_out=hold_out(fitted, found),
+        homolog_fit=homolog_fit,
+        held_out=held_out,
         compactness=compactness(maps.half_differences, maps.homolog),
         relative_difference=found.relative_difference,
     )
