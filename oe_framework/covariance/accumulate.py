@@ -1,5 +1,7 @@
 """The sums of a batch of images."""
 
+from functools import lru_cache
+
 import attrs
 import numpy as np
 
@@ -8,7 +10,7 @@ from oe_framework.covariance.moments import CTF_HARMONICS, Moments, Sums
 from oe_framework.covariance.transform import corrected, projection
 from oe_framework.data.ctf import Ctf
 from oe_framework.data.particles import Particles
-from oe_framework.maths.arrays import Array
+from oe_framework.maths.arrays import Array, single
 from oe_framework.maths.band import Band
 
 BATCH = 256
@@ -114,14 +116,23 @@ def _ctf_sums(ctf: Ctf | None, band: Band, count: int) -> tuple[Array, Array]:
 
     A particle is as likely in any rotation, so the direction of its astigmatism drops out.
     """
-    angles = (np.arange(CTF_HARMONICS) + 0.5) * np.pi / (2 * CTF_HARMONICS)
-    kx, ky = (np.outer(f(angles), band.nodes).astype(np.float32) for f in (np.cos, np.sin))
+    is_round = ctf is None or (ctf.defocus_u_angstrom == ctf.defocus_v_angstrom).all()
+    kx, ky, waves = _ctf_grid(band, 1 if is_round else CTF_HARMONICS)
     values = np.ones((1, kx.size), np.float32)
     if ctf is not None:
         values = attrs.evolve(ctf, defocus_angle_degrees=0.0).evaluate(kx.ravel(), ky.ravel())
-    waves = np.cos(2 * np.outer(np.arange(CTF_HARMONICS), angles)) / CTF_HARMONICS
-    series = (waves.astype(np.float32) @ np.square(values).reshape(-1, *kx.shape)).swapaxes(0, 1)
+    series = (waves @ np.square(values).reshape(-1, *kx.shape)).swapaxes(0, 1)
     copies = count / len(values)
-    products = (series.mT @ series).astype(float) * copies
+    products = np.zeros((CTF_HARMONICS, band.size, band.size))
+    products[: len(series)] = series.mT @ series
+    products *= copies
     products[1:] *= 2
     return series[0].sum(axis=0, dtype=float) * copies, products
+
+
+@lru_cache(maxsize=4)
+def _ctf_grid(band: Band, count: int) -> tuple[Array, Array, Array]:
+    """Return (count, nodes) kx and ky over a quadrant, and what takes it to `count` harmonics."""
+    angles = (np.arange(count) + 0.5) * np.pi / (2 * count)
+    kx, ky = (single(np.outer(wave(angles), band.nodes)) for wave in (np.cos, np.sin))
+    return kx, ky, single(np.cos(2 * np.outer(np.arange(count), angles)) / count)

@@ -16,7 +16,7 @@ from oe_framework.maths.arrays import TAU, Array, centred_axis, distances, singl
 from oe_framework.maths.band import Band
 from oe_framework.runtime.errors import InputError
 
-_CHUNK_BYTES = 1 << 20  # Images stay in the processor's cache from reading to cropping.
+_CHUNK_BYTES = 1 << 22  # Images stay in the processor's cache from reading to cropping.
 BACKGROUND_RADIUS = 0.47  # Of the box's width. An image is normalised by what lies past it.
 _BACKGROUND_PIXELS = 3000
 _HASH_MULTIPLIER = 0x9E3779B97F4A7C15
