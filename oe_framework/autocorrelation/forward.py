@@ -208,8 +208,9 @@ def _radial_packing(band: Band, radius_angstrom: float) -> Array:
     return vectors[values > _LEAST_SINGULAR_VALUE * values[0]]
 
 
-def fit_bytes(shells: float, group_order: int) -> float:
-    """Estimate the peak memory of a fit, for a molecule whose radius is this many resolutions."""
-    degrees, radial, nodes = TAU * shells, 2 * shells + 10, 4 * shells + 8
-    pairings = 2 * degrees**3 * radial / group_order  # Bytes; about ten are alive at once.
-    return 3e8 + 10 * pairings + 8e4 * degrees**2 / group_order**2 + 200 * degrees * nodes**2
+def fit_bytes(shells: float, z_fold: int, *, fits_views: bool) -> float:
+    """Estimate the peak memory of a fit, for a molecule whose radius is this many resolutions.
+
+    The figures were measured without symmetry, from 13 to 26 shells.
+    """
+    return 3e8 + 1.2e5 * shells**3 * (1 + fits_views / z_fold)

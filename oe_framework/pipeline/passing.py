@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from oe_framework.autocorrelation import Fitted
 from oe_framework.autocorrelation.forward import fit_bytes
 from oe_framework.covariance import Moments
 from oe_framework.covariance.passes import part_of, run_pass
@@ -129,8 +130,9 @@ def _check_size(plan: Plan, homolog: Homolog, band: Band) -> None:
         )
     diameter = plan.diameter_angstrom or 2 * _LIKELY_SUPPORT * homolog.radius_angstrom
     radius = min(diameter / 2, band.box_radius_angstrom)
+    fits_views = any(isinstance(plan.model_for(each), Fitted) for each in plan.estimator)
     require_memory(
-        lambda angstrom: fit_bytes(radius / angstrom, plan.symmetry.order),
+        lambda angstrom: fit_bytes(radius / angstrom, plan.symmetry.z_fold, fits_views=fits_views),
         band.resolution_angstrom,
         f"{homolog.name}: fitting it",
     )
