@@ -60,7 +60,7 @@ class Homolog:
         coarse = attrs.evolve(volume, data=data).resampled(max(box, 4), width / max(box, 4))
         # Blur away atoms, noise and sharpening, so that one threshold suits every map.
         smooth = coarse.blurred(1.2 * coarse.voxel_size_angstrom)
-        sign = 1.0 if np.sum(smooth.data**3) >= 0 else -1.0
+        sign = 1.0 if np.sum(np.square(smooth.data) * smooth.data) >= 0 else -1.0
         level, centre, radius = _extent(attrs.evolve(smooth, data=smooth.data * sign))
         standard = attrs.evolve(volume, data=data * np.float32(sign / level))
         voxel = max(volume.voxel_size_angstrom, 2.0, radius / 32)

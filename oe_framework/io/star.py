@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import repeat
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -184,6 +185,8 @@ def _add_label(
 def _tokens(values: Any) -> Iterator[str]:
     """Take a whole column at once where that is safe, since there may be millions of values."""
     kind = values.dtype.kind if isinstance(values, np.ndarray) else "O"
+    if kind in "iuf" and len(values) > 1 and (values == values[0]).all():
+        return repeat(next(_tokens(values[:1])), len(values))
     items = values.tolist() if isinstance(values, np.ndarray) else list(values)
     if kind in "iuf":
         return map("{:.6f}".format if kind == "f" else str, items)

@@ -17,6 +17,7 @@ from oe_framework.pipeline.estimating import FirstAnswer
 from oe_framework.pipeline.fitting import Extent, Problem
 from oe_framework.pipeline.outcome import Outcome
 from oe_framework.pipeline.plan import Plan
+from oe_framework.runtime.parallel import threaded_map
 from oe_framework.validation.evidence import measure_homolog
 from oe_framework.validation.verdict import LARGE_DIFFERENCE, SIGNIFICANT, Verdict
 
@@ -108,7 +109,7 @@ def differences_of(plan: Plan, first: FirstAnswer) -> list[Volume]:
         bare = spectrum.with_values(spectrum.values / fitted.envelope)
         return bare.translated(back).to_volume(*working_grid(spectrum.band))
 
-    return [as_volume(each) for each in (found.difference, *found.half_differences)]
+    return list(threaded_map(as_volume, (found.difference, *found.half_differences)))
 
 
 def _band(plan: Plan, particles: Particles, homolog: Homolog, moments: Moments) -> Band:

@@ -79,7 +79,7 @@ def find_sites(
         whole = added(maps.homolog, maps.difference)
         return None if sample is None else averages(sample, maps.homolog, whole, plan.symmetry)
 
-    answer, limit, views = side_by_side(with_sites, find_limit, find_averages)
+    views, answer, limit = side_by_side(find_averages, with_sites, find_limit)
     return Outcome(attrs.evolve(answer, limit=limit, averages=views))
 
 

@@ -94,7 +94,7 @@ def threaded_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
 
 
 def side_by_side(*steps: Callable[[], Any]) -> list[Any]:
-    """Return the results of steps that do not depend on each other."""
+    """Return the results of steps that do not depend on each other. Give the longest first."""
     return list(threaded_map(lambda step: step(), steps))
 
 

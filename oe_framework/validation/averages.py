@@ -145,7 +145,7 @@ def _transforms(particles: Particles, grid: Volume) -> Array:
             single(matrix) @ images @ single(matrix.T) / np.where(deviations, deviations, 1)
         )
     phases = np.tensordot(single(TAU * particles.origins_angstrom), _frequencies(grid), 1)
-    transforms = scipy.fft.rfft2(small) * np.exp(-1j * phases)
+    transforms = scipy.fft.rfft2(small) * (np.cos(phases) - 1j * np.sin(phases))
     return (
         transforms * np.sign(_ctfs(particles, grid)) if particles.ctf_state == "raw" else transforms
     )
