@@ -38,7 +38,7 @@ def finish(plan: Plan, state: Refinement, first: FirstAnswer) -> Outcome[Finishe
     faint = min(_FAINT_SHARE * shape.height, _SCATTERS * shape.scatter)
     delivery = delivery.without_faint_parts(faint)
     evidence = _evidence(state, delivery, shape)
-    verdict = judge_poses(evidence, first.verdict)
+    verdict = judge_poses(evidence, first.verdict, first.evidence.homolog_fit.explained_share)
     if not evidence.is_conclusive:
         return Outcome(Finished(evidence=evidence, verdict=verdict))
 

@@ -41,6 +41,17 @@ def explain(verdict: Verdict, clues: Clues, poses: PoseEvidence | None) -> str |
             f"{seen[0]} Single images are too faint to align, so they cannot say why. Most picks "
             "may be empty or crowded, or it may be another molecule."
         )
+    is_unconfirmed = poses is not None and not poses.is_conclusive
+    if (
+        verdict is Verdict.TOO_LITTLE_DATA
+        and is_unconfirmed
+        and judge_moments(clues.evidence).is_believed
+    ):
+        return (
+            f"The homolog explains only {clues.evidence.homolog_fit.explained_share:.0%} of the "
+            "particles' signal, and single images are too faint to confirm it. It may be another "
+            "molecule."
+        )
     if verdict is not Verdict.DOES_NOT_FIT:
         return None
     if poses is not None:

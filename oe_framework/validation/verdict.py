@@ -28,6 +28,9 @@ SURE_HEIGHT, SURE_SIGNAL = 0.45, 0.15
 LEAST_POSED_HEIGHT, LEAST_POSED_PROMINENCE = 0.15, 11.0
 # With this much scatter, the half sets have rewritten the homolog rather than added to it.
 REWRITTEN = 0.3
+# Where single images cannot confirm a homolog, it must explain this share of the moments' signal.
+# Nine in ten of those that lack a domain do, and a wrong one on real picks explains a third.
+LEAST_EXPLAINED_UNCONFIRMED = 0.5
 DENSE_CORE = 0.5  # Of the protein's density. Neighbours leave a hollow there, if anything.
 SURELY_ONE_SIDED = 1.0  # In log-likelihood, for each image.
 
@@ -144,8 +147,11 @@ def judge_moments(evidence: MomentsEvidence) -> Verdict:
     return Verdict.NO_DIFFERENCE
 
 
-def judge_poses(evidence: PoseEvidence, from_moments: Verdict) -> Verdict:
-    """Decide from single images. Where those cannot tell, the moments' verdict stands."""
+def judge_poses(evidence: PoseEvidence, from_moments: Verdict, explained_share: float) -> Verdict:
+    """Decide from single images. Where those cannot tell, the moments' verdict may stand.
+
+    `explained_share` is how much of the moments' signal the homolog alone explains.
+    """
     height, scatter = evidence.compactness.height, evidence.compactness.scatter
     if evidence.is_conclusive:
         is_sharp = height > max(LEAST_POSED_HEIGHT, LEAST_POSED_PROMINENCE * scatter)
@@ -160,7 +166,8 @@ def judge_poses(evidence: PoseEvidence, from_moments: Verdict) -> Verdict:
         return Verdict.DOES_NOT_FIT
     # Picks too rough to align can leave as much unexplained as a wrong homolog does. And if
     # images that can be aligned do not show the homolog, the moments may have bent a stranger.
-    return Verdict.TOO_LITTLE_DATA if moments_fail or evidence.is_alignable else from_moments
+    is_doubtful = moments_fail or explained_share < LEAST_EXPLAINED_UNCONFIRMED
+    return Verdict.TOO_LITTLE_DATA if is_doubtful or evidence.is_alignable else from_moments
 
 
 def stands_out(compactness: Compactness) -> bool:

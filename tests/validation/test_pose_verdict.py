@@ -52,4 +52,11 @@ FAINT = UNCONFIRMED | {"is_absent": True, "is_alignable": False}
     ],
 )
 def test_poses_overrule_the_moments_only_where_they_can_tell(changes, from_moments, expected):
-    assert judge_poses(attrs.evolve(SPREAD_MISFIT, **changes), from_moments) is expected
+    assert judge_poses(attrs.evolve(SPREAD_MISFIT, **changes), from_moments, 0.8) is expected
+
+
+def test_a_homolog_that_explains_little_is_believed_only_if_single_images_confirm_it():
+    lacking = attrs.evolve(SPREAD_MISFIT, compactness=Compactness(height=1, scatter=0.05))
+    assert judge_poses(lacking, Verdict.SUPPORTED, 0.15) is Verdict.SUPPORTED
+    faint = attrs.evolve(lacking, **FAINT)
+    assert judge_poses(faint, Verdict.SUPPORTED, 0.15) is Verdict.TOO_LITTLE_DATA
