@@ -7,6 +7,7 @@ It simulates its own particles, and keeps them in DIR for the next run. Run noth
 
 import argparse
 import random
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -110,12 +111,14 @@ def scale(folder):
         star.with_name(name).write_text("\n".join(header + rows) + "\n")
         return star.with_name(name)
 
-    # Links stand in for more stacks, so the page cache is as warm as for the first run.
+    # Links would count as one image each, so these are copies: 10 GB.
     many = []
     for copy in range(10):
-        if not (link := star.with_name(f"copy{copy}")).exists():
-            link.symlink_to(".")
-        many += [row.replace("@", f"@copy{copy}/") for row in rows]
+        star.with_name(f"set{copy}").mkdir(exist_ok=True)
+        for stack in star.parent.glob("*.mrcs"):
+            shutil.copy(stack, star.with_name(f"set{copy}"))
+        many += [row.replace("@", f"@set{copy}/") for row in rows]
+    assert len(oe_framework.read_particles(listing("many.star", many))) == 10 * len(rows)
     small, particles = [], oe_framework.read_particles(star)
     star.with_name("small").mkdir(exist_ok=True)
     for start in range(0, len(rows), 10):
@@ -125,6 +128,7 @@ def scale(folder):
             f"{i + 1}@{name} {row.partition(' ')[2]}"
             for i, row in enumerate(rows[start : start + 10])
         ]
+    moments(star.with_name("many.star"))  # To fill the page cache.
     moments(star)
     base = moments(star)
     report("26,000 images", base, base[0], "first")
