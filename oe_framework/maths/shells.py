@@ -56,7 +56,8 @@ class Hemisphere:
         )
         values.real = self.grid.synthesise(coefficients * ~self._odd)[:, self.upper] * self.weights
         values.imag = self.grid.synthesise(coefficients * self._odd)[:, self.upper] * -self.weights
-        return np.tile(values.ravel(), self.harmonics.symmetry.z_fold)
+        fold = self.harmonics.symmetry.z_fold
+        return values.ravel() if fold == 1 else np.tile(values.ravel(), fold)
 
     @property
     def _odd(self) -> Array:

@@ -8,7 +8,7 @@ from oe_framework.data.homolog import working_grid
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.data.volume import Volume, added
 from oe_framework.estimators import Estimate
-from oe_framework.maths.arrays import soft_edge
+from oe_framework.maths.arrays import single, soft_edge
 from oe_framework.maths.band import FADES_FROM
 from oe_framework.results.result import CoarseMaps
 from oe_framework.runtime.parallel import threaded_map
@@ -22,7 +22,7 @@ def coarse_map(spectrum: Spectrum, pixel_size_angstrom: float) -> Volume:
         box, voxel = working_grid(band)
         return Volume(np.zeros((box,) * 3, np.float32), voxel)
     gain = soft_edge(band.nodes, FADES_FROM * band.limit, band.limit) * pixel_size_angstrom**2
-    volume = spectrum.with_values(spectrum.values * gain).to_volume(*working_grid(band))
+    volume = spectrum.with_values(single(spectrum.values * gain)).to_volume(*working_grid(band))
     return volume.filtered(volume.frequencies() < band.limit)
 
 
