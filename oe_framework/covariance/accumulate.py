@@ -13,7 +13,8 @@ from oe_framework.data.particles import Particles
 from oe_framework.maths.arrays import Array, single
 from oe_framework.maths.band import Band
 
-BATCH = 256
+BATCH = 512  # Each costs a few hundred NumPy calls, whatever its size.
+SAMPLE_BATCH = 256  # For steps that see few images, and must share them among threads too.
 _ALL_CORNERS = 4096
 
 
@@ -72,43 +73,50 @@ def _batch_sums(batch: Particles, settings: PassSettings) -> tuple[list[Sums], A
     quadrants = cropping.quadrants(cropped.sums)
     energy = low_frequency_energy(cropping, quadrants)
     kept = (energy > 0) & (energy <= settings.energy_limit)
-    coefficients = projection(cropping)(*corrected(cropping, quadrants, batch))
     halves = []
     for half in (0, 1):
         rows = np.flatnonzero(kept & (batch.half_sets == half))
         sums = (
-            Sums.zeros(settings.band)
-            if not len(rows)
-            else _sums(cropping, cropped, coefficients, batch, rows)
+            _sums(cropping, cropped, quadrants, batch, rows)
+            if len(rows)
+            else Sums.zeros(settings.band)
         )
         halves.append(sums)
     return halves, cropped.fingerprints[kept]
 
 
 def _sums(
-    cropping: Crop, cropped: Cropped, coefficients: Array, batch: Particles, rows: Array
+    cropping: Crop, cropped: Cropped, quadrants: Array, batch: Particles, rows: Array
 ) -> Sums:
     """Add up some rows of a batch."""
-    count, chosen = len(rows), projection(cropping).blocks(coefficients[rows])
-    samples = chosen.reshape(2 * count, *chosen.shape[2:]).swapaxes(0, 1)
-    second = (samples.mT @ samples).astype(float)
-    second[1:] /= 2
-    power, products = _ctf_sums(
-        None if batch.ctf is None else batch.ctf[rows], cropping.band, count
-    )
+    count, ours = len(rows), batch[rows]
+    runs = projection(cropping)(*corrected(cropping, quadrants[rows], ours))
+    power, products = _ctf_sums(ours.ctf, cropping.band, count)
     # The corners give only a first guess at the noise, which a share of a large set does as well.
-    numbers = batch.numbers[rows]
-    sampled = rows[(numbers < _ALL_CORNERS) | (numbers // 2 % 8 == 0)]
+    sampled = rows[(ours.numbers < _ALL_CORNERS) | (ours.numbers // 2 % 8 == 0)]
     gain = power / count if batch.ctf_state == "premultiplied" else np.ones_like(power)
     return Sums(
         count,
-        chosen[:, 0, 0].sum(axis=0, dtype=float),
-        second,
+        runs[0][0, :, 0].sum(axis=1, dtype=float),
+        _second_moments(runs),
         power,
         products,
         cropping.background_power(cropped.sums[sampled]),
         gain * len(sampled),
     )
+
+
+def _second_moments(runs: list[Array]) -> Array:
+    """Return `Sums.second` for a `Projection`'s coefficients."""
+    most, start = runs[0].shape[1], 0
+    second = np.zeros((sum(map(len, runs)), most, most))
+    for run in runs:
+        orders, rings = run.shape[:2]
+        samples = run.reshape(orders, rings, -1)
+        second[start : start + orders, :rings, :rings] = samples @ samples.mT
+        start += orders
+    second[1:] /= 2
+    return second
 
 
 def _ctf_sums(ctf: Ctf | None, band: Band, count: int) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ sines are quicker than an FFT. They give, for frequencies (kx, ky) ≥ 0, four r
 """
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import attrs
 import numpy as np
@@ -101,11 +101,20 @@ class Crop:
             -1, self._corners.size
         )
         power = np.einsum("ij,ij->j", masked, masked).reshape(2, self.width, 2, -1).sum((0, 2))
+        return self._ring_means @ power.ravel()
+
+    @cached_property
+    def _ring_means(self) -> Array:
+        """(nodes, width²): averages a quadrant over rings, and interpolates between them."""
         radii = distances(*[np.arange(self.width)] * 2).ravel()
-        rings = np.rint(radii).astype(int)
         # The first rings have lost power with the mean of the background.
-        count, total, centre = (np.bincount(rings, w)[2:] for w in (None, power.ravel(), radii))
-        return np.interp(self.band.nodes / self.step, centre / count, total / count)
+        members = np.rint(radii) == np.arange(2, np.rint(radii[-1]) + 1)[:, None]
+        means = members / members.sum(axis=1, keepdims=True)
+        nodes, centres = self.band.nodes / self.step, means @ radii
+        return (
+            np.column_stack([np.interp(nodes, centres, each) for each in np.eye(len(means))])
+            @ means
+        )
 
 
 @lru_cache(maxsize=8)

@@ -11,7 +11,7 @@ from functools import lru_cache
 import attrs
 import numpy as np
 
-from oe_framework.covariance.accumulate import BATCH, crop_for
+from oe_framework.covariance.accumulate import SAMPLE_BATCH, crop_for
 from oe_framework.covariance.crop import Crop
 from oe_framework.covariance.transform import corrected, half_plane
 from oe_framework.data.particles import Particles
@@ -72,7 +72,7 @@ def _telling_band(sample: Particles) -> Band | None:
 
 def _is_masked(sample: Particles) -> bool:
     ratios = []
-    for rows in sample.batches(BATCH):
+    for rows in sample.batches(SAMPLE_BATCH):
         with np.errstate(all="ignore"):  # The pass reports NaN, and leaves out blank images.
             steps = np.diff(sample[rows].images().astype(float), axis=2) ** 2
             radii = distances(*[centred_axis(steps.shape[1])] * 2)[:, :-1] / steps.shape[1]
@@ -83,7 +83,7 @@ def _is_masked(sample: Particles) -> bool:
 
 def _evidence(sample: Particles, band: Band) -> float:
     """Score each half set with the mean and the correlations that the other one shows."""
-    batches = sample.batches(BATCH)
+    batches = sample.batches(SAMPLE_BATCH)
     sides = np.concatenate(list(threaded_map(lambda rows: _sides(sample[rows], band), batches)), 2)
     halves = sample.half_sets[np.concatenate(batches)]
     by_pairs, by_mean = [], []

@@ -26,7 +26,7 @@ from oe_framework.runtime.parallel import (
 
 Accumulate = Callable[[Particles, PassSettings], Moments]
 
-_REMOTE_BATCHES = 16  # Enough work to hide the cost of sending a task.
+_REMOTE_BATCHES = 8  # Enough work to hide the cost of sending a task.
 _REMOTE_WINDOW = 1024
 
 _log = logging.getLogger(__name__)
@@ -55,7 +55,7 @@ def run_pass(
         checkpoint = attrs.evolve(checkpoint, signature=signature(particles, settings, BATCH))
     state = checkpoint.load(_resumed) or (0, work(particles[:0], settings))
     size = (
-        _REMOTE_BATCHES if executor else int(np.clip(len(batches) // (16 * thread_count()), 1, 4))
+        _REMOTE_BATCHES if executor else int(np.clip(len(batches) // (16 * thread_count()), 1, 2))
     )
     tasks = [batches[at : at + size] for at in range(state[0], len(batches), size)]
     with (

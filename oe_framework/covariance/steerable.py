@@ -31,9 +31,14 @@ class Steerable:
 
     def at(self, frequencies: Array) -> Array:
         """Return (orders, functions, frequencies) values, for frequencies within the band."""
-        orders = np.arange(len(self.roots))[:, None, None]
-        x = self.roots[..., None] * frequencies / self.band.limit
-        return self._scales[..., None] * self._table.at(orders, x)
+        values, used = np.zeros((*self.roots.shape, len(frequencies))), np.nonzero(self.roots)
+        values[used] = self.some_at(*used, frequencies)
+        return values
+
+    def some_at(self, orders: Array, rings: Array, frequencies: Array) -> Array:
+        """Return (n, frequencies) values of the n functions with these indices."""
+        x = np.outer(self.roots[orders, rings], frequencies / self.band.limit)
+        return self._scales[orders, rings, None] * self._table.at(orders[:, None], x)
 
 
 @lru_cache(maxsize=4)

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from oe_framework.covariance.accumulate import (
-    BATCH,
+    SAMPLE_BATCH,
     PassSettings,
     crop_for,
     low_frequency_energy,
@@ -145,7 +145,9 @@ def _with_image_statistics(settings: PassSettings, sample: Particles) -> PassSet
             [cropped.deviations**2, variance, low_frequency_energy(cropping, quadrants)]
         )
 
-    background, variance, energy = np.hstack(list(threaded_map(measure, sample.batches(BATCH))))
+    background, variance, energy = np.hstack(
+        list(threaded_map(measure, sample.batches(SAMPLE_BATCH)))
+    )
     if not (energy > 0).any():
         raise InputError(f"{sample.name}: the images are blank. Check the stacks")
     # In nearly noise-free images the corners hold signal, or nothing, and set no scale.

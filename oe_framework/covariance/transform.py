@@ -11,6 +11,7 @@ from oe_framework.covariance.steerable import steerable
 from oe_framework.data.particles import Particles
 from oe_framework.maths.arrays import TAU, Array, single
 
+_RUNS = 4  # Of orders. With more, the calls cost what the padding saves.
 _BUILDING = threading.Lock()
 
 
@@ -49,31 +50,38 @@ class Projection:
     """Inner products with the steerable functions.
 
     The grid's two mirror lines split the one large matrix into four, each a sixteenth of its size.
+    Its diagonal splits those of the even orders once more.
+
+    Attributes:
+        below, above: the points on and under the diagonal, and their mirror images in it.
     """
 
     _matrices: tuple[Array, ...]
-    _layout: Array
+    _layouts: tuple[Array, ...]
+    _below: Array
+    _above: Array
 
-    def __call__(self, even: Array, odd: Array) -> Array:
-        """Return each image's coefficients as one row, for `blocks` to sort out."""
+    def __call__(self, even: Array, odd: Array) -> list[Array]:
+        """Return (orders, functions, 2, n) coefficients of cos mθ and sin mθ, for runs of orders.
+
+        High orders have few functions, so each run is padded only to those of its first order.
+        """
         parts = (
-            even[:, 0] + even[:, 1],
+            *self._folded(even[:, 0] + even[:, 1]),
             odd[:, 0] - odd[:, 1],
-            even[:, 0] - even[:, 1],
+            *self._folded(even[:, 0] - even[:, 1])[::-1],
             odd[:, 0] + odd[:, 1],
         )
-        ends = np.cumsum([matrix.shape[1] for matrix in self._matrices])
-        packed = np.empty((len(even), ends[-1] + 1), np.float32)
-        packed[:, -1] = 0  # For the padding.
-        for part, matrix, out in zip(
-            parts, self._matrices, np.split(packed, ends, axis=1), strict=False
-        ):
-            np.matmul(part, matrix, out=out)
-        return packed
+        ends = np.cumsum([len(matrix) for matrix in self._matrices])
+        packed = np.empty((ends[-1] + 1, len(even)), np.float32)
+        packed[-1] = 0  # For the padding.
+        for part, matrix, out in zip(parts, self._matrices, np.split(packed, ends), strict=False):
+            np.matmul(matrix, part.T, out=out)
+        return [packed.take(layout, axis=0, mode="clip") for layout in self._layouts]
 
-    def blocks(self, packed: Array) -> Array:
-        """Return (n, 2, orders, functions): the coefficients of cos mθ, then those of sin mθ."""
-        return packed.take(self._layout, axis=1, mode="clip")
+    def _folded(self, part: Array) -> tuple[Array, Array]:
+        below, above = (part.take(side, axis=1, mode="clip") for side in (self._below, self._above))
+        return below + above, below - above
 
 
 def projection(crop: Crop) -> Projection:
@@ -87,20 +95,39 @@ def _build_projection(crop: Crop) -> Projection:
     functions = steerable(crop.band)
     squares = np.rint((crop.kx**2 + crop.ky**2) / crop.step**2)
     distinct, which = np.unique(squares, return_inverse=True)
-    radial = functions.at(np.sqrt(distinct, dtype=float) * crop.step).astype(np.float32)
+    frequencies = np.sqrt(distinct, dtype=float) * crop.step
     # Points on an axis are their own mirror images.
     copies = np.where(crop.kx > 0, 2, 1) * np.where(crop.ky > 0, 2, 1)
-    all_orders = np.arange(len(radial))[:, None]
+    all_orders = np.arange(len(functions.roots))[:, None]
     angles = all_orders * np.arctan2(crop.ky, crop.kx, dtype=float)
     scale = copies / 2 * crop.step / np.sqrt(np.where(all_orders > 0, np.pi, TAU))
-    matrices, start = [], 0
-    layout = np.full((2, *functions.roots.shape), -1)
-    for wave, angular in enumerate((np.cos(angles), np.sin(angles))):
-        for parity in (0, 1):
-            orders, rings = np.nonzero((functions.roots > 0) & (all_orders % 2 == parity))
-            matrix = radial[orders, rings][:, which] * single(angular * scale)[orders]
+    below, above = _across_diagonal(crop)
+    on_diagonal = np.where(below == above, 0.5, 1)
+    families = (
+        (all_orders % 4 == 0, below, on_diagonal),
+        (all_orders % 4 == 2, below, on_diagonal),
+        (all_orders % 2 == 1, slice(None), 1),
+    )
+    matrices: list[list[Array]] = [[], []]
+    layout, start = np.full((*functions.roots.shape, 2), -1), 0
+    total = np.count_nonzero(functions.roots)
+    for is_member, points, shares in families:
+        orders, rings = np.nonzero((functions.roots > 0) & is_member)
+        radial = single(functions.some_at(orders, rings, frequencies)).take(which[points], axis=1)
+        for index, wave in enumerate((np.cos, np.sin)):
+            matrix = radial * single(wave(angles[:, points]) * scale[:, points] * shares)[orders]
             matrix[np.abs(matrix) < 1e-12] = 0
-            matrices.append(np.ascontiguousarray(matrix.T))
-            layout[wave, orders, rings] = start + np.arange(len(orders))
-            start += len(orders)
-    return Projection(tuple(matrices), np.where(layout < 0, start, layout))
+            matrices[index].append(matrix)
+            layout[orders, rings, index] = index * total + start + np.arange(len(orders))
+        start += len(orders)
+    runs = np.array_split(layout, min(_RUNS, len(layout)))
+    runs = [run[:, run[0, :, 0] >= 0] for run in runs]
+    layouts = tuple(np.where(run < 0, 2 * total, run) for run in runs)
+    return Projection((*matrices[0], *matrices[1]), layouts, below, above)
+
+
+def _across_diagonal(crop: Crop) -> tuple[Array, Array]:
+    """Return the indices of the points with kx ≥ ky, and of those with the two swapped."""
+    below = np.flatnonzero(crop.kx >= crop.ky)
+    # The points are listed by rows, so listing them by columns swaps the axes.
+    return below, np.lexsort((crop.ky, crop.kx))[below]

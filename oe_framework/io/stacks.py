@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from io import BufferedReader
+from itertools import pairwise
 from pathlib import Path
 
 import attrs
@@ -10,7 +11,7 @@ import numpy as np
 from oe_framework.io.mrc import Header, byte_type, read_header, truncated
 from oe_framework.maths.arrays import Array
 from oe_framework.runtime.errors import InputError
-from oe_framework.runtime.files import reading
+from oe_framework.runtime.files import opened, reading
 
 
 @attrs.frozen
@@ -54,9 +55,9 @@ class Stack:
     def read_into(self, out: Array, indices: Array) -> None:
         """Fill `out`, a contiguous (n, y, x) float32 array, with the images at `indices`."""
         header = self.header
-        with reading(self.path) as stream:
+        with opened(self.path) as stream:
             _check_length(self.path, header)
-            if header.dtype == out.dtype and (np.diff(indices) == 1).all():
+            if header.dtype == out.dtype and (indices[1:] - indices[:-1] == 1).all():
                 stream.seek(header.data_offset + int(indices[0]) * out[0].nbytes)
                 stream.readinto(out.data)
             else:  # Mapped only for this batch, so the pages do not pile up in our memory.
@@ -81,8 +82,8 @@ class StackImages:
         owners, indices = self.owners[rows], self.indices[rows]
         box = self.stacks[owners[0]].box
         images = np.empty((len(rows), box, box), np.float32)
-        starts = np.flatnonzero(np.diff(owners, prepend=-1))
-        for start, end in zip(starts, [*starts[1:], len(rows)], strict=True):
+        changes = np.flatnonzero(owners[1:] != owners[:-1]) + 1
+        for start, end in pairwise([0, *changes, len(rows)]):
             self.stacks[owners[start]].read_into(images[start:end], indices[start:end])
         return images
 

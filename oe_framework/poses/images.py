@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from oe_framework.covariance.accumulate import BATCH
+from oe_framework.covariance.accumulate import SAMPLE_BATCH
 from oe_framework.covariance.crop import BACKGROUND_RADIUS
 from oe_framework.data.particles import Particles
 from oe_framework.maths.arrays import TAU, Array, centred_axis, distances, single
@@ -55,7 +55,7 @@ class Images:
         """White noise of unit variance has unit power, as in the pass. Particles become bright."""
         shape = len(particles), grid.k.shape[1]
         seen, power = np.empty(shape, np.complex64), np.ones(shape, np.float32)
-        for rows in particles.batches(BATCH):
+        for rows in particles.batches(SAMPLE_BATCH):
             batch = particles[rows]
             shifts = batch.origins_angstrom / grid.width_angstrom
             values = kernels.centred(_transforms(batch, grid, normalise), shifts, grid.k)

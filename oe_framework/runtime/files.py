@@ -5,7 +5,7 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from io import BufferedIOBase
+from io import BufferedIOBase, BufferedReader
 from pathlib import Path
 
 from oe_framework.runtime.errors import InputError
@@ -17,9 +17,16 @@ PathLike = str | os.PathLike[str]
 @contextmanager
 def reading(path: Path) -> Iterator[BufferedIOBase]:
     """Open a file for binary reading, and unpack it on the way if it is compressed."""
+    with opened(path) as stream:
+        yield unpacked(stream, path)
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[BufferedReader]:
+    """Open a file as it is. Whatever goes wrong in reading it becomes an error that names it."""
     try:
         with path.open("rb") as stream:
-            yield unpacked(stream, path)
+            yield stream
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check the path") from None
     except IsADirectoryError:

@@ -56,9 +56,8 @@ def test_the_fast_transform_is_the_plain_sum(rng, box):
     )
     cropping = crop(BAND, box, pixel)
     quadrants = cropping.quadrants(cropping.read(particles, normalise=False).sums)
-    found = projection(cropping).blocks(
-        projection(cropping)(*corrected(cropping, quadrants, particles))
-    )
+    runs = projection(cropping)(*corrected(cropping, quadrants, particles))
+    found = [order for run in runs for order in run]
 
     axis = np.arange(box) - box // 2
     images -= images[:, np.hypot(axis[:, None], axis) >= 0.47 * box].mean(axis=1)[:, None, None]
@@ -79,7 +78,7 @@ def test_the_fast_transform_is_the_plain_sum(rng, box):
                 radial * angular(m * np.arctan2(ky, kx)) / np.sqrt(np.pi * (2 if m == 0 else 1))
             )
             expected = (transforms.real - transforms.imag) @ function / 96
-            np.testing.assert_allclose(found[:, wave, m, s], expected, atol=2e-4)
+            np.testing.assert_allclose(found[m][s, wave], expected, atol=2e-4)
 
 
 def test_recorded_shifts_centre_the_images(rng):
