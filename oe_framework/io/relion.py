@@ -20,7 +20,7 @@ from oe_framework.io.labels import (
 )
 from oe_framework.io.listing import Listing
 from oe_framework.io.plausibility import check_ranges
-from oe_framework.io.star import Table, read_star
+from oe_framework.io.star import Table, numbers_of, read_star
 from oe_framework.maths.arrays import Array
 from oe_framework.runtime.errors import InputError
 
@@ -107,7 +107,8 @@ def verbatim_columns(
     optics = _optics_table(tables, whole)
     if optics is None:
         return columns, []
-    rows = _optics_rows(optics, table, table.read(["rlnOpticsGroup"]).get("rlnOpticsGroup"))
+    groups = columns.get("rlnOpticsGroup")
+    rows = _optics_rows(optics, table, None if groups is None else numbers_of(groups))
     settings = optics.read(texts=optics.labels)
     only_there = [label for label in settings if label not in columns]
     return columns | {k: np.array(settings[k], object)[rows] for k in only_there}, only_there
@@ -153,17 +154,14 @@ def _optics_rows(optics: Table, table: Table, wanted: Array | None) -> Array:
 
 
 def _parse_names(table: Table, names: list[str]) -> tuple[list[str], Array, Array]:
-    files: dict[str, int] = {}
-    owners, indices = [], []
-    for row, name in enumerate(names):
-        number, at, file = name.partition("@")
-        if not at:
-            number, file = "1", name
-        if not (number.isdecimal() and len(number) < 16 and int(number) > 0):
-            raise InputError(
-                f"{table.where(row)}: the image name {name!r} should read NUMBER@STACK, "
-                "with numbers from 1"
-            )
-        owners.append(files.setdefault(file, len(files)))
-        indices.append(int(number) - 1)
-    return list(files), np.array(owners), np.array(indices)
+    """Return the stacks' names, and each image's stack and its index there."""
+    parts = [(name if "@" in name else f"1@{name}").partition("@") for name in names]
+    numbers = np.array([int(n) if n.isdecimal() and len(n) < 16 else 0 for n, _, _ in parts], int)
+    for bad in np.flatnonzero(numbers == 0)[:1]:
+        raise InputError(
+            f"{table.where(bad)}: the image name {names[bad]!r} should read NUMBER@STACK, "
+            "with numbers from 1"
+        )
+    files = [file for _, _, file in parts]
+    owners = {file: owner for owner, file in enumerate(dict.fromkeys(files))}
+    return list(owners), np.array([owners[file] for file in files], int), numbers - 1

@@ -71,7 +71,7 @@ class Table:
         lists: dict[str, list[str]] = {label: [] for label in texts if label in self}
         for start, columns in self._chunks():
             for label, array in arrays.items():
-                values = array[start : start + _ROWS_AT_ONCE] = _numbers(columns[label])
+                values = array[start : start + _ROWS_AT_ONCE] = numbers_of(columns[label])
                 if label not in hints:
                     self._check_finite(values, columns[label], label, start)
             for label, strings in lists.items():
@@ -112,15 +112,16 @@ def read_star(path: Path, known: Iterable[str] = ()) -> list[Table]:
     spellings = {label.lower(): label for label in known}
     tables: list[Table] = []
     in_loop = False
-    for number, raw in enumerate(read_text(path, MAX_BYTES).split("\n"), start=1):
-        if len(raw) > MAX_LINE:
-            raise InputError(
-                f"{path}, line {number}: it is over {MAX_LINE:,} characters. Check the file"
-            )
-        line = raw.strip()
+    lines = read_text(path, MAX_BYTES).split("\n")
+    if max(map(len, lines)) > MAX_LINE:
+        number = next(n for n, line in enumerate(lines, start=1) if len(line) > MAX_LINE)
+        raise InputError(
+            f"{path}, line {number}: it is over {MAX_LINE:,} characters. Check the file"
+        )
+    for number, line in enumerate(map(str.strip, lines), start=1):
         if not line or line[0] == "#":
             continue
-        keyword = line[:5].lower()
+        keyword = line[:5].lower() if line[0] in "dDlL" else ""
         if keyword == "data_" and "@" not in line and len(split_line(line)) == 1:
             tables.append(Table(path, split_line(line)[0][5:]))
             in_loop = False
@@ -208,7 +209,8 @@ def _token(value: Any) -> str:
     return f"'{value}'" if '"' in value else f'"{value}"'
 
 
-def _numbers(texts: Sequence[str]) -> Array:
+def numbers_of(texts: Sequence[str]) -> Array:
+    """Return a column's values, with NaN for any that is no number."""
     try:
         return np.fromiter(map(float, texts), float, len(texts))
     except ValueError:

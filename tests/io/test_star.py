@@ -198,3 +198,23 @@ def test_two_stacks_of_one_name_are_pointed_out(folder, tmp_path_factory, monkey
     assert not read(folder).warnings
     write_raw_mrc("a.mrcs", IMAGES + 1, 2.0)
     assert "--data-root chooses" in read(folder).warnings[0]
+
+
+def test_one_quoted_row_among_many_plain_ones_is_read_alike(tmp_path):
+    names = [f"n{row}" for row in range(1500)]
+    names[700] = "with a space"
+    columns = {"name": names, "row": np.arange(1500), "same": np.full(1500, 2.5)}
+    (tmp_path / "t.star").write_text(format_star({"t": columns}))
+    found = read_star(tmp_path / "t.star")[0].read(["row", "same"], ["name"])
+    assert found["name"] == names
+    assert (found["row"] == np.arange(1500)).all() and (found["same"] == 2.5).all()
+
+
+def test_a_short_row_is_not_made_up_for_by_a_long_one(tmp_path):
+    (tmp_path / "t.star").write_text("data_t\nloop_\n_a\n_b\n1 2\n3\n4 5 6\n")
+    with pytest.raises(InputError, match="line 6: 1 values for 2 columns"):
+        read_star(tmp_path / "t.star")[0].read("ab")
+
+
+def test_a_column_that_is_constant_but_for_its_last_row_is_written_in_full():
+    assert format_star({"t": {"a": np.array([7, 7, 8])}}).split()[-3:] == ["7", "7", "8"]
