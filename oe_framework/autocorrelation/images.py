@@ -102,6 +102,12 @@ class ImageAutocorrelation(Autocorrelation):
         likelihood = self.likelihood.with_slopes_of(descent.likelihood)
         return attrs.evolve(self.under(descent.conditions), likelihood=likelihood)
 
+    def with_slopes_near(self, other: Autocorrelation) -> "ImageAutocorrelation":
+        """Borrow the slopes that a fit of our own data ended with. They hold near its map."""
+        if isinstance(other, type(self)) and other.likelihood.forward is self.likelihood.forward:
+            return attrs.evolve(self, likelihood=self.likelihood.with_slopes_of(other.likelihood))
+        return self
+
     @cached_property
     def effects(self) -> Effects:
         return self.likelihood.effects(self.imaging)

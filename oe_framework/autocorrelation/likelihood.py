@@ -22,21 +22,32 @@ _DRIFT = 0.2
 
 
 @attrs.frozen(eq=False)
-class Slopes:
-    """The model's (unknowns, freedom) derivatives by one condition, and where they were taken."""
+class Origin:
+    """Where some slopes were taken: the packed map, and the whitened model for one image."""
 
-    columns: Array
     packed: Array
     observed: Array
 
-    def drift(self, here: Linearisation) -> float:
+    @classmethod
+    def of(cls, here: Linearisation) -> "Origin":
+        return cls(here.packed, here.observed / here.forward.covariance.sums.count**0.5)
+
+    def drift(self, now: "Origin") -> float:
         """Return by what share the map or the model has changed since, whichever is more."""
-        pairs, norm = ((self.packed, here.packed), (self.observed, here.observed)), np.linalg.norm
+        pairs, norm = ((self.packed, now.packed), (self.observed, now.observed)), np.linalg.norm
         return max(float(norm(new - old) / (norm(old) + 1e-30)) for old, new in pairs)
+
+
+@attrs.frozen(eq=False)
+class Slopes:
+    """The model's (unknowns, freedom) derivatives by one condition."""
+
+    columns: Array
+    origin: Origin
 
     def for_share(self, share: float) -> "Slopes":
         """Return those for this many times the images."""
-        return Slopes(self.columns * share**0.5, self.packed, self.observed * share**0.5)
+        return Slopes(self.columns * share**0.5, self.origin)
 
 
 @attrs.frozen(eq=False)
@@ -178,16 +189,18 @@ class Trial:
     def informed(self) -> Likelihood:
         """The likelihood, with slopes that hold here."""
         likelihood, model = self.likelihood, self.model
+        now, excess = Origin.of(model), model.excess
+        drifts = {old: old.drift(now) for old in {s.origin for s in likelihood.slopes.values()}}
 
         def holds(condition: Condition) -> bool:
             old = likelihood.slopes.get(condition.name)
-            most = _DRIFT if condition.is_dear else _DRIFT / model.excess
-            return old is not None and old.drift(model) < most
+            most = _DRIFT if condition.is_dear else _DRIFT / excess
+            return old is not None and drifts[old.origin] < most
 
         if not (stale := [each for each in likelihood.conditions if not holds(each)]):
             return likelihood
         columns = likelihood.columns(self.imaging, model, stale)
-        fresh = {name: Slopes(each, model.packed, model.observed) for name, each in columns.items()}
+        fresh = {name: Slopes(each, now) for name, each in columns.items()}
         return attrs.evolve(likelihood, slopes={**likelihood.slopes, **fresh})
 
     def moved(self, imaging: Imaging, difference: Array | float) -> "Trial":

@@ -5,11 +5,11 @@ from functools import lru_cache
 
 import attrs
 import numpy as np
-import scipy
 
 from oe_framework.basis.base import Expansion
 from oe_framework.maths.arrays import TAU, Array, single, soft_edge
 from oe_framework.maths.band import Band
+from oe_framework.maths.bessel import scaled_modified_bessels, spherical_bessels
 from oe_framework.maths.harmonics import Harmonics, SphereGrid
 
 _RADII_PER_RESOLUTION = 2.4  # The sampling theorem asks for 2.
@@ -39,7 +39,7 @@ class PolarGrid:
         shells = radii**2 * radius_angstrom / count
         sphere = SphereGrid.build(harmonics, 2 * harmonics.max_degree, np.float32)
         degrees = np.arange(harmonics.max_degree + 1)[:, None, None]
-        waves = scipy.special.spherical_jn(degrees, TAU * np.outer(radii, band.nodes))
+        waves = spherical_bessels(harmonics.max_degree, TAU * np.outer(radii, band.nodes))
         hankel = 4 * np.pi * (-1.0) ** (degrees // 2) * shells[:, None] * waves
         hankel[np.abs(hankel) < 1e-9] = 0
         return cls(band, sphere, radii, single(np.outer(sphere.ring_weights, shells)), hankel)
@@ -80,8 +80,7 @@ class PolarGrid:
     def blur_kernel(self, width_angstrom: float) -> Array:
         """Return the (degrees, radii, radii) form of a Gaussian blur with this deviation."""
         r = self.radii_angstrom / width_angstrom
-        degrees, products = np.arange(len(self.hankel))[:, None, None], np.outer(r, r)
-        kernel = scipy.special.ive(degrees + 0.5, products) / np.sqrt(products)
+        kernel = np.sqrt(2 / np.pi) * scaled_modified_bessels(len(self.hankel) - 1, np.outer(r, r))
         kernel *= np.exp(-((r[:, None] - r) ** 2) / 2) * r[:, None] ** 2 * (r[1] - r[0])
         return single(np.where(kernel > 1e-9, kernel, 0))
 

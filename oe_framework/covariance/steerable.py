@@ -31,8 +31,9 @@ class Steerable:
 
     def at(self, frequencies: Array) -> Array:
         """Return (orders, functions, frequencies) values, for frequencies within the band."""
-        values, used = np.zeros((*self.roots.shape, len(frequencies))), np.nonzero(self.roots)
-        values[used] = self.some_at(*used, frequencies)
+        orders, rings = np.nonzero(self.roots)
+        values = np.zeros((*self.roots.shape, len(frequencies)))
+        values[orders, rings] = self.some_at(orders, rings, frequencies)
         return values
 
     def some_at(self, orders: Array, rings: Array, frequencies: Array) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 import scipy
 
 from oe_framework.data.axes import find_axes
-from oe_framework.data.volume import Volume, magnified
+from oe_framework.data.volume import Volume, interior_level, magnified
 from oe_framework.maths.arrays import Array, centred_axis, distances, soft_edge
 from oe_framework.maths.band import Band
 from oe_framework.maths.symmetry import Symmetry
@@ -118,8 +118,7 @@ class Homolog:
 def _extent(smooth: Volume) -> tuple[float, Array, float]:
     """Return the density of the molecule's interior, its (x, y, z) centre and its radius."""
     positive = np.maximum(smooth.data, 0)
-    squares = np.square(positive)
-    level = float(np.sqrt(np.sum(np.square(squares)) / np.sum(squares)))
+    level = interior_level(attrs.evolve(smooth, data=positive))
     # An experimental map has a noisy background, whose level the box's faces show.
     noise = np.concatenate([smooth.data.take(0, axis).ravel() for axis in range(3)]).std()
     mass = np.maximum(positive - np.clip(5 * noise, 0.15 * level, 0.6 * level), 0)

@@ -27,7 +27,7 @@ class Spectrum:
     def from_volume(cls, volume: Volume, band: Band, harmonics: Harmonics) -> "Spectrum":
         """Transform the part of a map within the box's radius, averaged over the group."""
         shells = Hemisphere.build(band, harmonics)
-        data = volume.data * _within_box(volume, band)
+        data = shells.grid_turns(volume.data * _within_box(volume, band))
         transform = fourier_samples(data, shells.points(volume.voxel_size_angstrom))
         return cls(shells.analyse(transform) * volume.voxel_size_angstrom**3, band, harmonics)
 
@@ -37,7 +37,9 @@ class Spectrum:
         grid = Volume(np.empty((box,) * 3, np.float32), voxel_size_angstrom)
         strengths = shells.adjoint(single(self.values * (self.band.weights * self.band.nodes**2)))
         data = sum_of_waves(strengths, shells.points(voxel_size_angstrom), box)
-        return Volume(data.real * _within_box(grid, self.band), voxel_size_angstrom)
+        return Volume(
+            shells.grid_turns(data.real * _within_box(grid, self.band)), voxel_size_angstrom
+        )
 
     def with_values(self, values: Array) -> "Spectrum":
         return attrs.evolve(self, values=values)
@@ -100,4 +102,6 @@ def in_band(spectrum: Spectrum, band: Band, harmonics: Harmonics) -> Spectrum:
 
 
 def _within_box(volume: Volume, band: Band) -> Array:
-    return distances(*volume.axes_angstrom()) <= band.box_radius_angstrom
+    """Leave out too what lies on the near edge of an even box, which its far edge cannot match."""
+    edge = ((len(volume.data) + 1) // 2 - 1e-3) * volume.voxel_size_angstrom
+    return distances(*volume.axes_angstrom()) <= min(band.box_radius_angstrom, edge)

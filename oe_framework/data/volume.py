@@ -10,6 +10,8 @@ from oe_framework.data.model import Model
 from oe_framework.maths.arrays import TAU, Array, centred_axis, distances
 from oe_framework.runtime.errors import InputError
 
+_NEGLIGIBLE = 1e-14  # Of a kernel. Rounding errors would breed subnormal numbers, which are slow.
+
 
 @attrs.frozen(eq=False)
 class Volume:
@@ -62,18 +64,26 @@ class Volume:
         """Return |k| in 1/Å on the grid of `scipy.fft.rfftn(data)`."""
         (nz, ny, nx), step = self.data.shape, self.voxel_size_angstrom
         return distances(
-            scipy.fft.fftfreq(nz, step), scipy.fft.fftfreq(ny, step), scipy.fft.rfftfreq(nx, step)
+            np.fft.fftfreq(nz, step), np.fft.fftfreq(ny, step), np.fft.rfftfreq(nx, step)
         )
 
     def filtered(self, gain: Array) -> "Volume":
         """Multiply the transform by `gain`, which has the shape of `frequencies()`."""
         transform = scipy.fft.rfftn(self.data)
-        transform *= gain
-        return attrs.evolve(self, data=scipy.fft.irfftn(transform, self.data.shape))
+        transform *= np.asarray(gain, transform.real.dtype)
+        data = scipy.fft.irfftn(transform, self.data.shape, overwrite_x=True)
+        return attrs.evolve(self, data=data)
 
     def blurred(self, deviation_angstrom: float) -> "Volume":
         """Convolve with a Gaussian."""
-        return self.filtered(np.exp(-2 * (np.pi * deviation_angstrom * self.frequencies()) ** 2))
+        data = self.data
+        for size in data.shape:  # Three small matrix products are quicker than two FFTs.
+            k = np.fft.rfftfreq(size, self.voxel_size_angstrom)
+            kernel = np.fft.irfft(np.exp(-2 * (np.pi * deviation_angstrom * k) ** 2), size)
+            kernel[np.abs(kernel) < _NEGLIGIBLE] = 0
+            matrix = kernel[np.arange(size)[:, None] - np.arange(size)]
+            data = np.tensordot(data, matrix.astype(np.result_type(data, np.float32)), (0, 0))
+        return attrs.evolve(self, data=data)
 
     def middle(self) -> Array:
         """Return where a viewer shows the middle voxel, as (x, y, z) in Å."""
@@ -89,6 +99,8 @@ class Volume:
 
     def moved(self, shift_angstrom: Array) -> "Volume":
         """Move the density by (x, y, z) within its box, with linear interpolation."""
+        if not shift_angstrom.any():
+            return self
         voxels = shift_angstrom[::-1] / self.voxel_size_angstrom
         return attrs.evolve(self, data=scipy.ndimage.shift(self.data, voxels, order=1))
 

@@ -1,9 +1,9 @@
-"""Bessel functions of whole order. For many orders at once, these are far quicker than SciPy's."""
+"""Bessel functions by their integrals: for many orders at once, far quicker than SciPy's."""
 
 import attrs
 import numpy as np
 
-from oe_framework.maths.arrays import TAU, Array
+from oe_framework.maths.arrays import TAU, Array, gauss_legendre
 
 _STEP = 0.125  # Cubics between values this close are good to 1e-5.
 
@@ -14,6 +14,27 @@ def bessel(orders: Array, x: Array) -> Array:
     count = int(waves / 2 + 3 * np.cbrt(waves)) + 16
     angles = (np.arange(count) + 0.5) * np.pi / count
     return np.cos(orders[..., None] * angles - x[..., None] * np.sin(angles)).mean(axis=-1)
+
+
+def spherical_bessels(max_degree: int, x: Array) -> Array:
+    """Return (degrees, *x.shape): j_l(x), from the Legendre series of exp(i x t)."""
+    reach = x.max()
+    t, analysis = _legendre_analysis(max_degree, reach + 12 * np.cbrt(reach))
+    phases = np.multiply.outer(t, x)
+    series = np.tensordot(analysis, np.cos(phases) + np.sin(phases), 1)
+    return (series.T * (-1.0) ** (np.arange(max_degree + 1) // 2)).T
+
+
+def scaled_modified_bessels(max_degree: int, x: Array) -> Array:
+    """Return (degrees, *x.shape): exp(−x) i_l(x), from the Legendre series of exp(x (t − 1))."""
+    t, analysis = _legendre_analysis(max_degree, 8 * np.sqrt(x.max()))
+    return np.tensordot(analysis, np.exp(np.multiply.outer(t - 1, x)), 1)
+
+
+def _legendre_analysis(max_degree: int, content_degree: float) -> tuple[Array, Array]:
+    """Return nodes t, and the matrix that takes f(t) to the mean of P_l f over [−1, 1]."""
+    t, weights = gauss_legendre(int(max_degree + content_degree) // 2 + 8, -1, 1)
+    return t, np.polynomial.legendre.legvander(t, max_degree).T * weights / 2
 
 
 @attrs.frozen(eq=False)

@@ -1,5 +1,6 @@
 """Fourier samples on spherical shells, and their harmonics."""
 
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -18,7 +19,10 @@ def sphere_grid(harmonics: Harmonics, content_degree: int, dtype: np.dtype[Any])
 
 @attrs.frozen(eq=False)
 class Hemisphere:
-    """Fourier samples on the upper half of every shell. A real map implies the other half."""
+    """Fourier samples on the upper half of every shell. A real map implies the other half.
+
+    Turns about z that take the voxel grid onto itself need no samples: `grid_turns` adds them.
+    """
 
     band: Band
     harmonics: Harmonics
@@ -35,8 +39,8 @@ class Hemisphere:
         return cls(band, harmonics, grid, upper, weights[upper, None] / harmonics.symmetry.z_fold)
 
     def points(self, voxel_size_angstrom: float) -> list[Array]:
-        fold = self.harmonics.symmetry.z_fold
-        turns = [self.grid.directions(TAU * turn / fold)[:, self.upper] for turn in range(fold)]
+        angles = np.arange(self._sampled_turns) * TAU / self.harmonics.symmetry.z_fold
+        turns = [self.grid.directions(angle)[:, self.upper] for angle in angles]
         radii = (TAU * voxel_size_angstrom * self.band.nodes).astype(np.float32)
         xyz = np.array(turns, np.float32).reshape(-1, 3)
         return [np.outer(xyz[:, axis], radii).ravel() for axis in (2, 1, 0)]
@@ -56,8 +60,29 @@ class Hemisphere:
         )
         values.real = self.grid.synthesise(coefficients * ~self._odd)[:, self.upper] * self.weights
         values.imag = self.grid.synthesise(coefficients * self._odd)[:, self.upper] * -self.weights
-        fold = self.harmonics.symmetry.z_fold
-        return values.ravel() if fold == 1 else np.tile(values.ravel(), fold)
+        turns = self._sampled_turns
+        return values.ravel() if turns == 1 else np.tile(values.ravel(), turns)
+
+    def grid_turns(self, cube: Array) -> Array:
+        """Add up a (z, y, x) cube's copies under the group's half or quarter turns about z.
+
+        The edge planes of an even box have no opposite ones, so they should be empty.
+        """
+        box = len(cube)
+        opposite = (2 * (box // 2) - np.arange(box)) % box
+        if self._grid_fold >= 2:
+            cube = cube + cube.take(opposite, axis=1).take(opposite, axis=2)
+        if self._grid_fold == 4:
+            cube = cube + cube.take(opposite, axis=1).swapaxes(1, 2)
+        return cube
+
+    @property
+    def _grid_fold(self) -> int:
+        return math.gcd(self.harmonics.symmetry.z_fold, 4)
+
+    @property
+    def _sampled_turns(self) -> int:
+        return self.harmonics.symmetry.z_fold // self._grid_fold
 
     @property
     def _odd(self) -> Array:

@@ -1,6 +1,7 @@
 """The stage after the verdict: where the particles differ, by how much, and how many of them."""
 
 from collections.abc import Callable
+from functools import partial
 
 import attrs
 import numpy as np
@@ -17,7 +18,7 @@ from oe_framework.pipeline.estimating import FirstAnswer
 from oe_framework.pipeline.judging import Judged
 from oe_framework.pipeline.outcome import Outcome
 from oe_framework.pipeline.plan import Plan
-from oe_framework.runtime.parallel import side_by_side
+from oe_framework.runtime.parallel import once_each, side_by_side
 from oe_framework.validation.answer import Answer
 from oe_framework.validation.averages import Averages, averages
 from oe_framework.validation.detection import (
@@ -62,18 +63,20 @@ def find_sites(
         limit_needs_poses=verdict.is_believed and needs_poses,
     )
 
+    scale_of = once_each(partial(MassScale.measure, homolog))
+
     def with_sites() -> Answer:
         if verdict is not Verdict.SUPPORTED:
             return bare
-        return _with_sites(bare, plan, homolog, first, judged, occupancy)
+        return _with_sites(bare, plan, homolog, first, judged, occupancy, scale_of)
 
     def find_limit() -> DetectionLimit | None:
         if not verdict.is_believed or needs_poses:
             return None
         if sample is None:
-            return _limit_of_moments(homolog, first)
+            return _limit_of_moments(first, scale_of(first.maps.homolog))
         particles = first.problem.covariance.moments.count
-        return _limit_of_poses(plan, homolog, judged, sample, particles)
+        return _limit_of_poses(plan, homolog, judged, sample, particles, scale_of(maps.homolog))
 
     def find_averages() -> Averages | None:
         whole = added(maps.homolog, maps.difference)
@@ -83,13 +86,13 @@ def find_sites(
     return Outcome(attrs.evolve(answer, limit=limit, averages=views))
 
 
-def _limit_of_moments(homolog: Homolog, first: FirstAnswer) -> DetectionLimit | None:
+def _limit_of_moments(first: FirstAnswer, scale: MassScale) -> DetectionLimit | None:
     fitted = with_conditions_of(first.fitted, first.estimate.autocorrelation)
-    return limit_of_moments(fitted, first.evidence, MassScale.measure(homolog, first.maps.homolog))
+    return limit_of_moments(fitted, first.evidence, scale)
 
 
 def _limit_of_poses(
-    plan: Plan, homolog: Homolog, judged: Judged, sample: Sorted, particles: int
+    plan: Plan, homolog: Homolog, judged: Judged, sample: Sorted, particles: int, scale: MassScale
 ) -> DetectionLimit | None:
     from oe_framework.poses.refining import MOST_IMAGES  # Other runs never load them.
 
@@ -98,10 +101,7 @@ def _limit_of_poses(
     band, known = judged.band, judged.maps.homolog
     radius = min(homolog.radius_angstrom + band.resolution_angstrom, band.box_radius_angstrom)
     harmonics = SphericalBessel().expansion(band, radius, plan.symmetry).harmonics
-    spectrum, scale = (
-        Spectrum.from_volume(known, band, harmonics),
-        MassScale.measure(homolog, known),
-    )
+    spectrum = Spectrum.from_volume(known, band, harmonics)
     return limit_of_poses(spectrum, radius, judged.trust.poses, sample.particles, scale, most)
 
 
@@ -112,6 +112,7 @@ def _with_sites(
     first: FirstAnswer,
     judged: Judged,
     occupancy: Occupancy | None,
+    scale_of: Callable[[Volume], MassScale],
 ) -> Answer:
     maps, move = judged.maps, np.zeros(3)
     if occupancy is None and not plan.leads_with_local_fit:
@@ -124,7 +125,7 @@ def _with_sites(
         difference=maps.difference,
         halves=maps.half_differences,
         confidence=maps.confidence,
-        scale=MassScale.measure(homolog, maps.homolog),
+        scale=scale_of(maps.homolog),
         symmetry=plan.symmetry,
     )
 

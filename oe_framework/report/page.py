@@ -15,6 +15,7 @@ from oe_framework.report.charts import diagnostics_svg
 from oe_framework.report.markup import asset, facts, image, note, paragraphs
 from oe_framework.report.opening import opening
 from oe_framework.report.viewer import viewer_html, viewer_script
+from oe_framework.runtime.parallel import side_by_side
 from oe_framework.validation.answer import Answer, advice, evidence
 from oe_framework.validation.diagnostics import Diagnostics
 from oe_framework.validation.fsc import ShellCorrelation
@@ -42,21 +43,27 @@ def report_html(findings: Findings) -> str:
     record, answer, script = findings.record, findings.answer, viewer_script()
     maps, verdict = (findings.homolog, findings.difference), findings.trust.verdict
     radius = min(record["found"]["radius_angstrom"], findings.band.box_radius_angstrom)
-    plots = diagnostics_svg(findings.diagnostics, findings.half_set_fsc, findings.band.limit)
-    particles = stills.particles(answer.averages, radius, tried=findings.trust.poses is not None)
+    is_supported, has_tried_poses = verdict is Verdict.SUPPORTED, findings.trust.poses is not None
+    surfaces, slices, viewer, particles, plots = side_by_side(
+        lambda: stills.surfaces(*maps, radius),
+        lambda: stills.slices(*maps, radius),
+        lambda: viewer_html(*maps, answer.sites, radius, shows_difference=is_supported),
+        lambda: stills.particles(answer.averages, radius, tried=has_tried_poses),
+        lambda: diagnostics_svg(findings.diagnostics, findings.half_set_fsc, findings.band.limit),
+    )
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta http-equiv="Content-Security-Policy" content="{_policy(script)}">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>oe: {escape(record["summary"][0])}</title><style>{asset("style.css")}</style></head><body>
 {opening(record, answer)}
-{viewer_html(*maps, answer.sites, radius, shows_difference=verdict is Verdict.SUPPORTED)}
-<div id="stills"><h2>Surfaces</h2>{stills.surfaces(*maps, radius)}</div>
+{viewer}
+<div id="stills"><h2>Surfaces</h2>{surfaces}</div>
 {note(_about_the_maps(verdict))}
 <h2>The particles themselves</h2>{particles}
 <h2>What to do next</h2>{paragraphs([advice(verdict, answer.sites)])}{_next_steps(record)}
 <h2>The evidence</h2>{paragraphs(evidence(findings.trust))}
-<h3>Slices</h3>{stills.slices(*maps, radius)}
+<h3>Slices</h3>{slices}
 <h3>Diagnostics</h3>
 {image(plots, "svg+xml", "The fit, the half-set curve, the noise spectrum and the view density")}
 {"".join(f"<h2>{title}</h2>{facts(record[key])}" for key, title in _DETAILS.items())}

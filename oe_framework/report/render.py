@@ -1,5 +1,7 @@
 """Pictures of maps, as (rows, columns, 3) arrays of bytes: shaded surfaces and slices."""
 
+from functools import lru_cache
+
 import attrs
 import numpy as np
 
@@ -18,11 +20,18 @@ _SATURATED = 0.002  # Of the pixels, at each end of a grey scale.
 def _zoomed(volume: Volume, view: str, radius_angstrom: float, depths: Array, size: int) -> Array:
     """Interpolate to (depths, size, size), with the nearest plane and the top row first."""
     data, voxel = single(volume.data).transpose(VIEWS[view]), volume.voxel_size_angstrom
-    across = np.linspace(-radius_angstrom, radius_angstrom, size)
     # Seen from −y, x runs to the right and z up, so no view is a mirror image.
-    for positions in (depths * (-1 if view == "y" else 1), across[::-1], across):
-        data = np.tensordot(data, single(sinc_matrix(len(data), voxel, positions, voxel)), (0, 1))
+    deep = single(sinc_matrix(len(data), voxel, depths * (-1 if view == "y" else 1), voxel))
+    up, right = (_across(length, voxel, radius_angstrom, size) for length in data.shape[1:])
+    for matrix in (deep, up[::-1], right):
+        data = np.tensordot(data, matrix, (0, 1))
     return data
+
+
+@lru_cache(maxsize=2)
+def _across(length: int, voxel_angstrom: float, radius_angstrom: float, size: int) -> Array:
+    positions = np.linspace(-radius_angstrom, radius_angstrom, size)
+    return single(sinc_matrix(length, voxel_angstrom, positions, voxel_angstrom))
 
 
 @attrs.frozen(eq=False)

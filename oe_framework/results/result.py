@@ -18,7 +18,7 @@ from oe_framework.io.mrc import write_mrc
 from oe_framework.maths.arrays import Array
 from oe_framework.report.chimerax import chimerax_script
 from oe_framework.results.record import format_record, plain
-from oe_framework.runtime.files import PathLike, check_writable, staging
+from oe_framework.runtime.files import PathLike, check_writable, flush, staging
 from oe_framework.runtime.parallel import running, side_by_side, thread_count
 from oe_framework.validation.answer import Answer, mask_file
 from oe_framework.validation.diagnostics import Diagnostics
@@ -124,9 +124,9 @@ class Result:
         stale = _earlier_files(folder)
         threads = min(self.record.get("threads") or thread_count(), thread_count())
         with staging(folder, overwrite=overwrite) as scratch, running(threads=threads):
-            report, listing, _ = side_by_side(
-                self._report, self._listing, lambda: self._write_arrays(scratch)
-            )
+            # The listing is plain Python, which would starve the report's many small steps.
+            listing, _ = side_by_side(self._listing, lambda: self._write_arrays(scratch))
+            report = self._report()
             script = chimerax_script(coarse.homolog, coarse.difference, self.verdict, self.sites)
             texts = {"view.cxc": script, "report.html": report, **listing}
             names = [
@@ -153,6 +153,8 @@ class Result:
         for number, site in enumerate(self.sites, start=1):
             write_mrc(folder / mask_file(number), self.mask(site))
         self.moments.save(folder / "moments.npz")
+        for path in folder.iterdir():  # The disk can work while the listing is made.
+            flush(path)
 
     def _listing(self) -> dict[str, str]:
         """Return the text of any STAR file, by its name."""

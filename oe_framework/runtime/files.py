@@ -107,8 +107,7 @@ def staging(folder: Path, *, overwrite: bool) -> Iterator[Path]:
             files = sorted(scratch.iterdir())
             for file in files:
                 check_writable(folder / file.name, overwrite=overwrite)
-                with file.open("r+b") as stream:
-                    os.fsync(stream.fileno())
+                flush(file)
             for file in files:
                 file.replace(folder / file.name)
     finally:
@@ -121,6 +120,12 @@ def writing(path: Path, *, overwrite: bool) -> Iterator[Path]:
     check_writable(path, overwrite=overwrite)
     with staging(path.parent, overwrite=overwrite) as scratch:
         yield scratch / path.name
+
+
+def flush(path: Path) -> None:
+    """Wait until a file is on the disk. That takes no time if it was done before."""
+    with path.open("r+b") as stream:
+        os.fsync(stream.fileno())
 
 
 def _scratch_name() -> str:

@@ -117,13 +117,7 @@ def hold_out(fitted: ImageAutocorrelation, estimate: Estimate) -> HeldOut:
     theirs, ours = ((each.values**2).sum((0, 1)) for each in (fitted.seen(used.reference), homolog))
     envelope = np.sqrt(theirs / ours)
 
-    # The slopes that an estimator ended with hold near its map, and the homolog's may not.
-    nearest = fitted
-    if (
-        isinstance(used, ImageAutocorrelation)
-        and used.likelihood.forward is fitted.likelihood.forward
-    ):
-        nearest = used
+    nearest = fitted.with_slopes_near(used)
 
     def test(index: int) -> list[Array]:
         half = halves[index].with_slopes_of(nearest.likelihood)

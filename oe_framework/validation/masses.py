@@ -58,8 +58,11 @@ class MassScale:
     def gain(self, frequencies: Array) -> Array:
         return np.exp(np.interp(frequencies, self.frequencies, self.log_gains))
 
-    def density(self, volume: Volume) -> Volume:
-        return volume.filtered(self.gain(volume.frequencies())).blurred(self.blur_angstrom)
+    def densities(self, *volumes: Volume) -> list[Volume]:
+        """Convert maps that share a grid."""
+        k = volumes[0].frequencies()
+        gain = self.gain(k) * np.exp(-2 * (np.pi * self.blur_angstrom * k) ** 2)
+        return [volume.filtered(gain) for volume in volumes]
 
 
 def mass_within(density: Array, region: Array, surroundings: Array, voxel_angstrom: float) -> float:

@@ -58,7 +58,7 @@ def find_regions(
         hill = _hills(peak, sign * difference.data > _EDGE * size[peak], symmetry) > 0
         if height > _CLEARLY_PROTEIN:
             hill = _off_any_belt(hill, peak, difference, height, symmetry)
-        clear = hill & ~scipy.ndimage.binary_dilation(taken, _TOUCHING)
+        clear = hill & ~_grown(taken)
         joined = [
             index
             for index, each in enumerate(regions)
@@ -94,6 +94,11 @@ def distance_angstrom(inside: Array, voxel_angstrom: float, most_angstrom: float
     return distance
 
 
+def _grown(inside: Array) -> Array:
+    """Add every voxel that touches one that is set. A dilation takes three times as long."""
+    return scipy.ndimage.maximum_filter(inside, 3)
+
+
 def _images(voxel: tuple[int, ...], box: int, symmetry: Symmetry) -> tuple[Array, ...]:
     """Return the indices of a voxel's copies under the group."""
     turned = symmetry.rotations @ (np.array(voxel[::-1]) - box // 2)
@@ -116,7 +121,7 @@ def _off_any_belt(
     """A piece of protein may stand on a belt over half as dense. Then it ends above that."""
     size = np.abs(difference.data)
     dense = hill & (size > size[peak] * max(_EDGE, MOST_BELT_HEIGHT / height))
-    faint = hill & ~scipy.ndimage.binary_dilation(dense, _TOUCHING)
+    faint = hill & ~_grown(dense)
     points = positions_angstrom(faint, difference.voxel_size_angstrom)
     if faint.sum() > dense.sum() and is_ring(points):
         return _hills(peak, dense, symmetry) > 0

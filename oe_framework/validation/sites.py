@@ -111,8 +111,8 @@ def find_pieces(
 
     The verdict vouches for the highest. Each other one must pass the verdict's rule by itself.
     """
-    known, density = scale.density(homolog), scale.density(difference)
-    first, second = (scale.density(half).data for half in halves)
+    known, density, *by_half = scale.densities(homolog, difference, *halves)
+    first, second = (half.data for half in by_half)
     level = interior_level(known)
     agreed = np.minimum(np.abs(first), np.abs(second)) * (first * second > 0) / level
     least = max(LEAST_HEIGHT, LEAST_PROMINENCE * compactness(halves, homolog).scatter)

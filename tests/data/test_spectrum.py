@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from helpers import blobs, gap, hartley_of_blobs
 from hypothesis import given, settings
 
@@ -55,3 +56,13 @@ def test_a_spectrum_is_the_same_in_a_narrower_band(symmetry, rng):
     )
     wide = Spectrum.from_volume(volume, BAND, Harmonics(symmetry, 24))
     assert gap(in_band(wide, *narrow).values, Spectrum.from_volume(volume, *narrow).values) < 1e-3
+
+
+@pytest.mark.parametrize("box", [32, 33])
+@pytest.mark.parametrize("group", ["C2", "C3", "C4", "D6", "C8", "O"])
+def test_turns_of_the_grid_give_the_symmetrised_map(group, box, rng):
+    symmetry, centres = Symmetry(group), rng.uniform(-14, 14, (3, 3))
+    spectrum = Spectrum.from_volume(blobs(centres, box, width=6), BAND, Harmonics(symmetry, 26))
+    copies = (centres @ symmetry.rotations.mT).reshape(-1, 3)
+    expected = blobs(copies, box, width=6).data / symmetry.order
+    assert gap(spectrum.to_volume(box, 3.0).data, expected) < 3e-3

@@ -1,9 +1,10 @@
 import attrs
 import pytest
 
-from oe_framework import Verdict
+from oe_framework import Symmetry, Verdict
+from oe_framework.validation.causes import Clues, explain
 from oe_framework.validation.compactness import Compactness
-from oe_framework.validation.evidence import HeldOut
+from oe_framework.validation.evidence import HeldOut, HomologFit, MomentsEvidence
 from oe_framework.validation.pose_evidence import PoseEvidence
 from oe_framework.validation.verdict import judge_poses
 
@@ -60,3 +61,17 @@ def test_a_homolog_that_explains_little_is_believed_only_if_single_images_confir
     assert judge_poses(lacking, Verdict.SUPPORTED, 0.15) is Verdict.SUPPORTED
     faint = attrs.evolve(lacking, **FAINT)
     assert judge_poses(faint, Verdict.SUPPORTED, 0.15) is Verdict.TOO_LITTLE_DATA
+
+
+def test_a_homolog_that_is_not_believed_is_told_how_little_it_explains():
+    evidence = MomentsEvidence(
+        homolog_fit=HomologFit(freedom=5000, signal=100_000, unexplained=85_000, noise=1),
+        held_out=HeldOut(homolog_chi2=95_000, map_chi2=11_000, noise_chi2=10_000, z_score=200),
+        compactness=Compactness(height=1, scatter=0.05),
+        relative_difference=0.5,
+    )
+    sizes = {"reach_angstrom": 60, "seen_radius_angstrom": 60, "centring_error_angstrom": 0}
+    clues = Clues(evidence=evidence, symmetry=Symmetry("C1"), magnification=1, **sizes)
+    faint = attrs.evolve(SPREAD_MISFIT, **FAINT)
+    assert "explains only 15% of" in explain(Verdict.TOO_LITTLE_DATA, clues, faint)
+    assert explain(Verdict.SUPPORTED, clues, SPREAD_MISFIT) is None
