@@ -58,9 +58,13 @@ class Spectrum:
         if not np.any(shift_angstrom):
             return self
         grid = self._sphere()
-        phase = self._phase(grid, shift_angstrom)
-        ahead, opposite = grid.synthesise(self.values), grid.synthesise(self._inverted())
-        return self.with_values(grid.analyse(ahead * np.cos(phase) + opposite * np.sin(phase)))
+        ahead = grid.to_rings(self.values)
+        opposite, phase = self._opposite(ahead), self._phase(grid, shift_angstrom)
+        if not np.any(shift_angstrom[:2]):  # A move along z has one phase for each ring.
+            moved = ahead * np.cos(phase) + opposite * np.sin(phase)
+            return self.with_values(grid.analyse_rings(moved))
+        moved = grid.around(ahead) * np.cos(phase) + grid.around(opposite) * np.sin(phase)
+        return self.with_values(grid.analyse(moved))
 
     def slopes(self) -> list[Array]:
         """Return the change in `values` per Å of a move along each of the group's free axes."""
@@ -68,7 +72,7 @@ class Spectrum:
         if not len(axes):
             return []
         grid = self._sphere()
-        opposite = grid.synthesise(self._inverted())
+        opposite = grid.around(self._opposite(grid.to_rings(self.values)))
         return [grid.analyse(opposite * self._phase(grid, axis)) for axis in axes]
 
     def _sphere(self) -> SphereGrid:
@@ -76,13 +80,14 @@ class Spectrum:
         return sphere_grid(self.harmonics, self.harmonics.max_degree + 8, self.values.dtype)
 
     def _phase(self, grid: SphereGrid, shift_angstrom: Array) -> Array:
-        along, dtype = grid.directions() @ shift_angstrom, self.values.dtype
+        directions = grid.directions() if np.any(shift_angstrom[:2]) else grid.directions()[:1]
+        along, dtype = directions @ shift_angstrom, self.values.dtype
         return along.astype(dtype)[..., None] * (TAU * self.band.nodes).astype(dtype)
 
-    def _inverted(self) -> Array:
-        values = self.values.copy()
-        values[1::2] *= -1
-        return values
+    def _opposite(self, rings: Array) -> Array:
+        """Return the series at −k: those of the mirrored ring, half a turn on."""
+        signs = (1 - 2 * (self.harmonics.orders % 2)).astype(rings.dtype)
+        return rings[:, ::-1] * signs[:, None, None]
 
 
 def in_band(spectrum: Spectrum, band: Band, harmonics: Harmonics) -> Spectrum:

@@ -119,16 +119,30 @@ class SphereGrid:
 
     def synthesise(self, coefficients: Array) -> Array:
         """Map (degrees, columns, shells) to values (azimuths, rings, shells)."""
-        ordinary = coefficients if self._mixing is None else self._mixing.mT @ coefficients
-        rings = product(self._legendre.mT, ordinary.swapaxes(0, 1))
-        return product(self._waves.T, rings.reshape(len(rings), -1)).reshape(-1, *rings.shape[1:])
+        return self.around(self.to_rings(coefficients))
 
     def adjoint(self, values: Array) -> Array:
         """Apply the transpose of `synthesise`."""
         rings = product(self._waves, values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
-        ordinary = product(self._legendre, rings).swapaxes(0, 1)
-        return ordinary if self._mixing is None else self._mixing @ ordinary
+        return self._from_rings(rings)
 
     def analyse(self, values: Array) -> Array:
         """Integrate values against every harmonic: the inverse of `synthesise`."""
         return self.adjoint(values * self.ring_weights[:, None])
+
+    def to_rings(self, coefficients: Array) -> Array:
+        """Return (orders, rings, shells): each ring's Fourier series, half way to its values."""
+        ordinary = coefficients if self._mixing is None else self._mixing.mT @ coefficients
+        return product(self._legendre.mT, ordinary.swapaxes(0, 1))
+
+    def around(self, rings: Array) -> Array:
+        """Add up each ring's series at its azimuths."""
+        return product(self._waves.T, rings.reshape(len(rings), -1)).reshape(-1, *rings.shape[1:])
+
+    def analyse_rings(self, rings: Array) -> Array:
+        """Undo `to_rings`."""
+        return self._from_rings(rings * (len(self.azimuths) * self.ring_weights[:, None]))
+
+    def _from_rings(self, rings: Array) -> Array:
+        ordinary = product(self._legendre, rings).swapaxes(0, 1)
+        return ordinary if self._mixing is None else self._mixing @ ordinary

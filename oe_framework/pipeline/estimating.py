@@ -18,7 +18,7 @@ from oe_framework.results.result import CoarseMaps
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.parallel import side_by_side
 from oe_framework.runtime.registry import describe
-from oe_framework.validation.compactness import compactness
+from oe_framework.validation.compactness import Compactness, compactness
 from oe_framework.validation.evidence import MomentsEvidence, hold_out, measure_homolog
 from oe_framework.validation.verdict import Verdict, judge_moments
 
@@ -104,14 +104,18 @@ def estimate(plan: Plan, setting: Setting, first: FirstAnswer) -> Outcome[dict[s
 def _local_fit(plan: Plan, problem: Problem, fitted: ImageAutocorrelation) -> FirstAnswer:
     found = plan.referee.run(fitted)
     pixel_size_angstrom = problem.covariance.moments.pixel_size_angstrom
-    maps, (homolog_fit, held_out) = side_by_side(
-        lambda: coarse_maps({describe(plan.referee): found}, pixel_size_angstrom),
-        lambda: (measure_homolog(fitted), hold_out(fitted, found)),
+
+    def measured_maps() -> tuple[CoarseMaps, Compactness]:
+        maps = coarse_maps({describe(plan.referee): found}, pixel_size_angstrom)
+        return maps, compactness(maps.half_differences, maps.homolog)
+
+    held_out, (maps, shape), homolog_fit = side_by_side(
+        lambda: hold_out(fitted, found), measured_maps, lambda: measure_homolog(fitted)
     )
     evidence = MomentsEvidence(
         homolog_fit=homolog_fit,
         held_out=held_out,
-        compactness=compactness(maps.half_differences, maps.homolog),
+        compactness=shape,
         relative_difference=found.relative_difference,
     )
     return FirstAnswer(problem, fitted, found, maps, evidence)

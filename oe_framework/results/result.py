@@ -124,9 +124,10 @@ class Result:
         stale = _earlier_files(folder)
         threads = min(self.record.get("threads") or thread_count(), thread_count())
         with staging(folder, overwrite=overwrite) as scratch, running(threads=threads):
-            # The listing is plain Python, which would starve the report's many small steps.
-            listing, _ = side_by_side(self._listing, lambda: self._write_arrays(scratch))
-            report = self._report()
+            # The listing comes last: it is plain Python, which starves the others' small steps.
+            report, _, listing = side_by_side(
+                self._report, lambda: self._write_arrays(scratch), self._listing
+            )
             script = chimerax_script(coarse.homolog, coarse.difference, self.verdict, self.sites)
             texts = {"view.cxc": script, "report.html": report, **listing}
             names = [
@@ -153,7 +154,7 @@ class Result:
         for number, site in enumerate(self.sites, start=1):
             write_mrc(folder / mask_file(number), self.mask(site))
         self.moments.save(folder / "moments.npz")
-        for path in folder.iterdir():  # The disk can work while the listing is made.
+        for path in folder.iterdir():  # The disk can work while the report is drawn.
             flush(path)
 
     def _listing(self) -> dict[str, str]:

@@ -32,19 +32,19 @@ def test_the_spectrum_is_the_transform_of_the_symmetrised_map(symmetry, rng):
 
 
 @few
+@pytest.mark.parametrize("group", ["C1", "C3", "C4", "D1"])
 @given(generators())
-def test_moving_a_spectrum_moves_the_map(rng):
-    centres, shift, harmonics = (
-        rng.uniform(-10, 10, (3, 3)),
-        rng.uniform(-5, 5, 3),
-        Harmonics(Symmetry("C1"), 24),
-    )
+def test_moving_a_spectrum_moves_the_map(group, rng):
+    centres, harmonics = rng.uniform(-10, 10, (3, 3)), Harmonics(Symmetry(group), 24)
+    axes = harmonics.symmetry.free_axes
+    amounts = rng.uniform(-5, 5, len(axes))
+    shift = amounts @ axes
     here, there = (
         Spectrum.from_volume(blobs(c), BAND, harmonics) for c in (centres, centres + shift)
     )
     assert gap(here.translated(shift).values, there.values) < 1e-3
     slope = (here.translated(1e-3 * shift).values - here.translated(-1e-3 * shift).values) / 2e-3
-    assert gap(np.tensordot(shift, here.slopes(), 1), slope) < 1e-5
+    assert gap(np.tensordot(amounts, here.slopes(), 1), slope) < 1e-5
 
 
 @few
