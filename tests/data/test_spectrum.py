@@ -32,7 +32,7 @@ def test_the_spectrum_is_the_transform_of_the_symmetrised_map(symmetry, rng):
 
 
 @few
-@pytest.mark.parametrize("group", ["C1", "C3", "C4", "D1"])
+@pytest.mark.parametrize("group", ["C1", "C2", "C3", "C4"])
 @given(generators())
 def test_moving_a_spectrum_moves_the_map(group, rng):
     centres, harmonics = rng.uniform(-10, 10, (3, 3)), Harmonics(Symmetry(group), 24)
