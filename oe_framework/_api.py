@@ -36,7 +36,7 @@ from oe_framework.io.read import read_homolog, read_particles
 from oe_framework.maths.band import Band
 from oe_framework.maths.symmetry import Symmetry
 from oe_framework.reconstructor import Reconstructor
-from oe_framework.results import Result
+from oe_framework.results.result import Result
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.registry import register, registered, resolve
 from oe_framework.simulation import Microscope, phantom

@@ -8,7 +8,7 @@ import numpy as np
 from oe_framework.data.particles import Particles
 from oe_framework.io.export import format_subset
 from oe_framework.maths.arrays import Array
-from oe_framework.results import Result
+from oe_framework.results.result import Result
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import PathLike, writing
 from oe_framework.runtime.parallel import Submitter, running

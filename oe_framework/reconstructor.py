@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 
@@ -16,13 +16,16 @@ from oe_framework.data.particles import Particles
 from oe_framework.data.volume import Volume
 from oe_framework.estimators import CoefficientEstimator
 from oe_framework.maths.symmetry import Symmetry, as_symmetry
-from oe_framework.pipeline import Plan, make_moments, rank, reconstruct
-from oe_framework.results import Result
+from oe_framework.pipeline.moments import make_moments
+from oe_framework.pipeline.plan import Plan
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import PathLike, writing
 from oe_framework.runtime.parallel import Submitter, running
 from oe_framework.runtime.registry import describe, resolve
-from oe_framework.validation.ranking import Ranked
+
+if TYPE_CHECKING:  # The pass alone needs none of the later stages.
+    from oe_framework.results.result import Result
+    from oe_framework.validation.ranking import Ranked
 
 _Estimators = CoefficientEstimator | str | Iterable[CoefficientEstimator | str]
 _Length = float | None
@@ -108,7 +111,7 @@ class Reconstructor:
         mask: Volume | None = None,
         executor: Submitter | None = None,
         checkpoint: PathLike | None = None,
-    ) -> Result:
+    ) -> "Result":
         """Make the map. Stored moments can stand in for the particles, and skip the pass.
 
         Args:
@@ -116,6 +119,8 @@ class Reconstructor:
             executor: a Dask `Client` or any `concurrent.futures` executor, for the long steps.
             checkpoint: a file in which the long steps save their progress, and resume from.
         """
+        from oe_framework.pipeline.run import reconstruct
+
         with running(threads=self.threads, progress=self.progress):
             return reconstruct(self._plan(executor, checkpoint), particles, homolog, mask)
 
@@ -137,8 +142,10 @@ class Reconstructor:
         homologs: Sequence[Volume],
         *,
         executor: Submitter | None = None,
-    ) -> list[Ranked]:
+    ) -> list["Ranked"]:
         """Sort candidate structures by how well each explains the particles, in one pass."""
+        from oe_framework.pipeline.run import rank
+
         with running(threads=self.threads, progress=self.progress):
             return rank(self._plan(executor, None), particles, homologs)
 

@@ -16,9 +16,10 @@ from oe_framework.maths.arrays import TAU, Array, centred_axis, distances, singl
 from oe_framework.maths.band import Band
 from oe_framework.runtime.errors import InputError
 
-_CHUNK_BYTES = 1 << 22  # Images stay in the processor's cache from reading to cropping.
+_CHUNK_BYTES = 2_400_000  # Images stay in the processor's cache from reading to cropping.
 BACKGROUND_RADIUS = 0.47  # Of the box's width. An image is normalised by what lies past it.
 _BACKGROUND_PIXELS = 3000
+_RUN = 8  # Pixels. NumPy gathers 32 bytes as quickly as 4.
 _HASH_MULTIPLIER = 0x9E3779B97F4A7C15
 
 
@@ -27,7 +28,7 @@ class Cropped:
     """A batch after cropping, on a scale where white noise of unit variance has unit power.
 
     Attributes:
-        sums: (n, 2w, 2w) with cosines before sines on each axis.
+        sums: (n, 2w, 2w), by the `Crop`'s waves along y and along x.
         deviations: (n,) the standard deviation of the background, before normalisation.
         fingerprints: (n,) a hash of each image's middle row, the same on every machine.
     """
@@ -37,9 +38,46 @@ class Cropped:
     fingerprints: Array
 
 
+@attrs.frozen(eq=False)
+class _Background:
+    """The pixels past `BACKGROUND_RADIUS`, in the runs of neighbours that hold any of them.
+
+    Attributes:
+        weights: for each pixel of those runs, its share of the background.
+    """
+
+    length: int
+    runs: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, box: int) -> "_Background":
+        is_past = distances(*[centred_axis(box)] * 2) >= BACKGROUND_RADIUS * box
+        every = math.ceil(is_past.sum() / _BACKGROUND_PIXELS)
+        is_past[np.arange(box) % every > 0] = False
+        length = math.gcd(box**2, _RUN)
+        is_past = is_past.reshape(-1, length)
+        runs = np.flatnonzero(is_past.any(axis=1))
+        return cls(length, runs, single(is_past[runs].ravel() / is_past.sum()))
+
+    def moments(self, images: Array) -> tuple[Array, Array]:
+        """Return each image's mean and variance."""
+        runs = images.reshape(len(images), -1, self.length).take(self.runs, axis=1, mode="clip")
+        pixels = runs.reshape(len(images), -1)
+        corners = pixels[:, 0].copy()
+        pixels -= corners[:, None]  # A high level now costs no precision, and a flat one leaves 0.
+        means = pixels @ self.weights
+        return corners + means, np.square(pixels, out=pixels) @ self.weights - means**2
+
+
 @attrs.frozen
 class Crop:
-    """The cropping of images of one box and pixel size. `kx` and `ky` list the disc's quadrant."""
+    """The cropping of images of one box and pixel size.
+
+    Attributes:
+        kx, ky: the disc's quadrant: its diagonal, what lies below that, and the mirror image.
+        waves: (2w, box) the cosines and sines, those of even frequency first.
+    """
 
     band: Band
     box: int
@@ -49,7 +87,7 @@ class Crop:
     _waves: Array = attrs.field(eq=False)
     _corners: Array = attrs.field(eq=False)
     _quadrant_index: Array = attrs.field(eq=False)
-    _background_index: Array = attrs.field(eq=False)
+    _background: _Background = attrs.field(eq=False)
 
     @property
     def width(self) -> int:
@@ -65,20 +103,17 @@ class Crop:
         """Read and crop a batch, with the background at mean 0 and, if asked, deviation 1."""
         count, size = len(particles), len(self._waves)
         sums = np.empty((count, size, size), np.float32)
-        background = np.empty((count, len(self._background_index)), np.float32)
+        means, variances = np.empty((2, count), np.float32)
         middles = np.empty((count, self.box), np.float32)
         chunk, across = max(4, _CHUNK_BYTES // (4 * self.box**2)), self._waves.T.copy()
         with np.errstate(invalid="ignore", over="ignore"):
             for part in (slice(at, at + chunk) for at in range(0, count, chunk)):
                 images = particles.source.read(particles.rows[part])
-                pixels = images.reshape(len(images), -1)
-                pixels.take(self._background_index, axis=1, out=background[part], mode="clip")
+                means[part], variances[part] = self._background.moments(images)
                 middles[part] = images[:, self.box // 2]
-                rows = (self._waves @ images).reshape(-1, self.box)
+                rows = self._along_y(images).reshape(-1, self.box)
                 np.matmul(rows, across, out=sums[part].reshape(-1, size))
-            means = background.mean(axis=1)
-            background -= means[:, None]
-            deviations = np.sqrt(np.vecdot(background, background) / background.shape[1])
+            deviations = np.sqrt(variances)
         for bad in np.flatnonzero(~np.isfinite(sums[:, 0, 0] + deviations))[:1]:
             raise InputError(
                 f"{particles.source.describe(particles.rows[bad])}: it holds NaN, infinite or "
@@ -89,6 +124,22 @@ class Crop:
             sums *= (1 / np.where(deviations > 0, deviations, np.inf))[:, None, None]
         powers = np.cumprod(np.full(self.box, _HASH_MULTIPLIER, np.uint64))
         return Cropped(sums, deviations, middles.view(np.uint32) @ powers)
+
+    def _along_y(self, images: Array) -> Array:
+        """Return waves @ images, for half the work if the box is even.
+
+        Half a box on, a wave of even frequency repeats itself, and one of odd frequency changes
+        its sign. So the former need only the sum of an image's halves, the latter their difference.
+        """
+        if self.box % 2:
+            return self._waves @ images
+        half, evens = self.box // 2, 2 * math.ceil(self.width / 2)
+        rows = np.empty((len(images), len(self._waves), self.box), np.float32)
+        folded = images[:, :half] + images[:, half:]
+        np.matmul(self._waves[:evens, :half], folded, out=rows[:, :evens])
+        np.subtract(images[:, :half], images[:, half:], out=folded)
+        np.matmul(self._waves[evens:, :half], folded, out=rows[:, evens:])
+        return rows
 
     def quadrants(self, sums: Array) -> Array:
         """Pick out the disc: (n, 4, points)."""
@@ -122,26 +173,21 @@ def crop(band: Band, box: int, pixel_size_angstrom: float) -> Crop:
     """Return the cropping for one image geometry."""
     reach = min(band.limit * box * pixel_size_angstrom, box / 2) - 1e-6
     width = math.ceil(reach)
-    y, x = np.nonzero(distances(*[np.arange(width)] * 2) < reach)
-    corner = y * 2 * width + x
-    right, down = width, 2 * width * width
-    background = np.flatnonzero(distances(*[centred_axis(box)] * 2) >= BACKGROUND_RADIUS * box)
-    if len(background) > _BACKGROUND_PIXELS:  # Whole rows of the corners: quick to gather.
-        every = math.ceil(len(background) / _BACKGROUND_PIXELS)
-        background = background[background // box % every == 0]
+    y, x = _quadrant(reach)
     kx, ky = (single(index / (box * pixel_size_angstrom)) for index in (x, y))
-    index = np.stack([corner, corner + right + down, corner + right, corner + down])
-    return Crop(
-        band,
-        box,
-        pixel_size_angstrom,
-        kx,
-        ky,
-        _waves(box, width),
-        _corners(width),
-        index,
-        background,
-    )
+    order = np.argsort(np.tile(np.arange(width) % 2, 2), kind="stable")
+    cos, sin = np.argsort(order).reshape(2, width)
+    pairs = (cos, cos), (sin, sin), (cos, sin), (sin, cos)
+    index = np.stack([down[y] * 2 * width + across[x] for down, across in pairs])
+    waves, corners = _waves(box, width)[order], _corners(width).take(order, axis=1)
+    return Crop(band, box, pixel_size_angstrom, kx, ky, waves, corners, index, _Background.of(box))
+
+
+def _quadrant(reach: float) -> tuple[Array, Array]:
+    """Return y and x of the whole-numbered points within `reach`, in the order of a `Crop`."""
+    inside = distances(*[np.arange(math.ceil(reach))] * 2) < reach
+    diagonal, (y, x) = np.flatnonzero(inside.diagonal()), np.nonzero(np.triu(inside, 1))
+    return np.concatenate([diagonal, y, x]), np.concatenate([diagonal, x, y])
 
 
 def _corners(width: int) -> Array:

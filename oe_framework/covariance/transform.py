@@ -53,13 +53,13 @@ class Projection:
     Its diagonal splits those of the even orders once more.
 
     Attributes:
-        below, above: the points on and under the diagonal, and their mirror images in it.
+        diagonal, above: where the points on the diagonal end, and where those above it begin.
     """
 
     _matrices: tuple[Array, ...]
     _layouts: tuple[Array, ...]
-    _below: Array
-    _above: Array
+    _diagonal: int
+    _above: int
 
     def __call__(self, even: Array, odd: Array) -> list[Array]:
         """Return (orders, functions, 2, n) coefficients of cos mθ and sin mθ, for runs of orders.
@@ -80,8 +80,11 @@ class Projection:
         return [packed.take(layout, axis=0, mode="clip") for layout in self._layouts]
 
     def _folded(self, part: Array) -> tuple[Array, Array]:
-        below, above = (part.take(side, axis=1, mode="clip") for side in (self._below, self._above))
-        return below + above, below - above
+        """Return the sum and the difference of mirror images. The diagonal has none of its own."""
+        below, above = part[:, self._diagonal : self._above], part[:, self._above :]
+        difference = below - above
+        below += above
+        return part[:, : self._above], difference
 
 
 def projection(crop: Crop) -> Projection:
@@ -101,21 +104,22 @@ def _build_projection(crop: Crop) -> Projection:
     all_orders = np.arange(len(functions.roots))[:, None]
     angles = all_orders * np.arctan2(crop.ky, crop.kx, dtype=float)
     scale = copies / 2 * crop.step / np.sqrt(np.where(all_orders > 0, np.pi, TAU))
-    below, above = _across_diagonal(crop)
-    on_diagonal = np.where(below == above, 0.5, 1)
-    families = (
-        (all_orders % 4 == 0, below, on_diagonal),
-        (all_orders % 4 == 2, below, on_diagonal),
-        (all_orders % 2 == 1, slice(None), 1),
+    diagonal, above = np.count_nonzero(crop.kx == crop.ky), np.count_nonzero(crop.kx >= crop.ky)
+    added, subtracted, every = slice(above), slice(diagonal, above), slice(None)
+    families = (  # Their orders, and the points that their cosines and their sines take.
+        (all_orders % 4 == 0, added, subtracted),
+        (all_orders % 4 == 2, subtracted, added),
+        (all_orders % 2 == 1, every, every),
     )
     matrices: list[list[Array]] = [[], []]
     layout, start = np.full((*functions.roots.shape, 2), -1), 0
     total = np.count_nonzero(functions.roots)
-    for is_member, points, shares in families:
+    for is_member, *parts in families:
         orders, rings = np.nonzero((functions.roots > 0) & is_member)
-        radial = single(functions.some_at(orders, rings, frequencies)).take(which[points], axis=1)
-        for index, wave in enumerate((np.cos, np.sin)):
-            matrix = radial * single(wave(angles[:, points]) * scale[:, points] * shares)[orders]
+        radial = single(functions.some_at(orders, rings, frequencies))
+        for index, (wave, points) in enumerate(zip((np.cos, np.sin), parts, strict=True)):
+            angular = single(wave(angles[:, points]) * scale[:, points])
+            matrix = radial.take(which[points], axis=1) * angular[orders]
             matrix[np.abs(matrix) < 1e-12] = 0
             matrices[index].append(matrix)
             layout[orders, rings, index] = index * total + start + np.arange(len(orders))
@@ -123,11 +127,4 @@ def _build_projection(crop: Crop) -> Projection:
     runs = np.array_split(layout, min(_RUNS, len(layout)))
     runs = [run[:, run[0, :, 0] >= 0] for run in runs]
     layouts = tuple(np.where(run < 0, 2 * total, run) for run in runs)
-    return Projection((*matrices[0], *matrices[1]), layouts, below, above)
-
-
-def _across_diagonal(crop: Crop) -> tuple[Array, Array]:
-    """Return the indices of the points with kx ≥ ky, and of those with the two swapped."""
-    below = np.flatnonzero(crop.kx >= crop.ky)
-    # The points are listed by rows, so listing them by columns swaps the axes.
-    return below, np.lexsort((crop.ky, crop.kx))[below]
+    return Projection((*matrices[0], *matrices[1]), layouts, int(diagonal), int(above))

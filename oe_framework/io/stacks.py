@@ -55,14 +55,17 @@ class Stack:
     def read_into(self, out: Array, indices: Array) -> None:
         """Fill `out`, a contiguous (n, y, x) float32 array, with the images at `indices`."""
         header = self.header
+        raw = out if header.dtype == out.dtype else np.empty(out.shape, header.dtype)
+        breaks = np.flatnonzero(indices[1:] - indices[:-1] != 1) + 1
+        offsets = (header.data_offset + indices.astype(np.int64) * raw[0].nbytes).tolist()
         with opened(self.path) as stream:
-            _check_length(self.path, header)
-            if header.dtype == out.dtype and (indices[1:] - indices[:-1] == 1).all():
-                stream.seek(header.data_offset + int(indices[0]) * out[0].nbytes)
-                stream.readinto(out.data)
-            else:  # Mapped only for this batch, so the pages do not pile up in our memory.
-                mapped = np.memmap(stream, header.dtype, "r", header.data_offset, header.shape)
-                out[:] = mapped[indices]
+            for start, end in pairwise([0, *breaks.tolist(), len(indices)]):
+                stream.seek(offsets[start])
+                if stream.readinto(raw[start:end].data) < raw[start:end].nbytes:
+                    found = self.path.stat().st_size - header.data_offset
+                    raise truncated(self.path, header, found)
+        if raw is not out:
+            out[:] = raw
 
 
 def _check_length(path: Path, header: Header) -> None:

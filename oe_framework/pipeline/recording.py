@@ -19,8 +19,8 @@ from oe_framework.pipeline.finished import Finished
 from oe_framework.pipeline.fitting import Extent, Setting
 from oe_framework.pipeline.judging import Judged
 from oe_framework.pipeline.plan import Plan
-from oe_framework.results import Result
 from oe_framework.results.record import FORMAT_VERSION
+from oe_framework.results.result import Result
 from oe_framework.runtime.parallel import thread_count
 from oe_framework.validation.answer import Answer
 

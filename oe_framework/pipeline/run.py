@@ -26,10 +26,10 @@ from oe_framework.pipeline.outcome import Runner
 from oe_framework.pipeline.passing import pass_over
 from oe_framework.pipeline.plan import Plan
 from oe_framework.pipeline.posing import calls_for_poses, can_pose, needs_all_moments, refine_poses
-from oe_framework.pipeline.reading import take_data, take_homolog, take_particles
+from oe_framework.pipeline.reading import take_data, take_homolog
 from oe_framework.pipeline.recording import Stages, gather
 from oe_framework.pipeline.sites import find_sites
-from oe_framework.results import Result
+from oe_framework.results.result import Result
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.parallel import threaded_map
 from oe_framework.validation.evidence import (
@@ -125,14 +125,6 @@ def _from_moments(
         moments = coarsened(moments, extent.radius_angstrom, _VERDICT_SHELLS)
     problem = run("model", fit_conditions, plan, moments, homolog, extent)
     return run("estimators", answer_from_moments, plan, problem)
-
-
-def make_moments(plan: Plan, particles: Particles, part: tuple[int, int] | None) -> Moments:
-    """Stop after the pass."""
-    run = Runner()
-    particles = run("particles", take_particles, plan, particles)
-    data = run("particles", settle_flipping, plan, particles)
-    return run("pass", pass_over, plan, data, part=part)
 
 
 def rank(plan: Plan, data: Particles | Moments, volumes: Sequence[Volume]) -> list[Ranked]:

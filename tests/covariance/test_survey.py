@@ -12,9 +12,10 @@ from oe_framework.covariance.extent import polarity, signal_radius_angstrom
 from oe_framework.covariance.survey import survey
 
 
-def test_outliers_and_blank_images_are_left_out(particles):
+@pytest.mark.parametrize("level", [0.0, 7.0, -0.1, 1234.567])
+def test_outliers_and_blank_images_are_left_out(particles, level):
     images = particles[:400].images()
-    images[3], images[10, 8:18, 8:18] = 7.0, 25.0
+    images[3], images[10, 8:18, 8:18] = level, 25.0
     moments = Reconstructor(resolution_angstrom=14).moments(
         Particles.from_array(images, pixel_size_angstrom=5.5)
     )

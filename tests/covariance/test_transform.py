@@ -81,6 +81,17 @@ def test_the_fast_transform_is_the_plain_sum(rng, box):
             np.testing.assert_allclose(found[m][s, wave], expected, atol=2e-4)
 
 
+@settings(max_examples=20)
+@given(generators(), st.integers(20, 33), st.floats(-1e3, 1e3))
+def test_the_background_is_measured_past_its_radius(rng, box, level):
+    images = (level + rng.standard_normal((3, box, box))).astype(np.float32)
+    particles = Particles.from_array(images, pixel_size_angstrom=96 / box)
+    found = crop(BAND, box, 96 / box).read(particles, normalise=False).deviations
+    axis = np.arange(box) - box // 2
+    background = images[:, np.hypot(axis[:, None], axis) >= 0.47 * box]
+    np.testing.assert_allclose(found, background.std(axis=1, dtype=float), rtol=1e-4)
+
+
 def test_recorded_shifts_centre_the_images(rng):
     volume, angles = blobs(rng.uniform(-10, 10, (4, 3))), rng.uniform(0, 180, (20, 3))
     origins = rng.uniform(-7, 7, (20, 2))
