@@ -16,6 +16,7 @@ from oe_framework.maths.band import Band
 BATCH = 512  # Each costs a few hundred NumPy calls, whatever its size.
 SAMPLE_BATCH = 256  # For steps that see few images, and must share them among threads too.
 _ALL_CORNERS = 4096
+_BUFFER = 256  # NumPy first copies rows that are much shorter than its buffer. Ours are not.
 
 
 @attrs.frozen(kw_only=True)
@@ -40,7 +41,9 @@ def accumulate(particles: Particles, settings: PassSettings) -> Moments:
     halves = [Sums.zeros(settings.band)] * 2
     fingerprints = [np.empty(0, np.uint64)]
     for batch in particles.batches(BATCH):
-        sums, prints = _batch_sums(particles[batch], settings)
+        with np.errstate():  # It also restores the size of the buffer.
+            np.setbufsize(_BUFFER)
+            sums, prints = _batch_sums(particles[batch], settings)
         halves = [total + part for total, part in zip(halves, sums, strict=True)]
         fingerprints.append(prints)
     return Moments(
