@@ -144,7 +144,8 @@ def _ring_series(cropping: Crop) -> Array:
     rings = np.rint(np.hypot(kx, ky) / step)[:, None] == np.arange(1, cropping.band.limit / step)
     shares = np.where((kx == 0) | (ky == 0), 0.5, 1)[:, None]  # These are listed twice.
     angles = np.outer(np.arange(_ORDERS), np.arctan2(ky, kx))[..., None]
-    return single(np.concatenate([wave(angles) * rings * shares for wave in (np.cos, np.sin)], 2))
+    weights = single(rings * shares)
+    return np.concatenate([single(wave(angles)) * weights for wave in (np.cos, np.sin)], 2)
 
 
 def _same_side_correlations(sides: Array) -> Array:

@@ -19,6 +19,7 @@ MAX_LINE = 100_000
 MAX_COLUMNS = 1000
 _SPECIAL_STARTS = frozenset("'\"#_")
 _ROWS_AT_ONCE = 512
+_FIRST_ROWS = 64  # Enough to see whether a column repeats a few values, as most do.
 # A quote opens only at the start of a token, and closes only before white space.
 _TOKEN = re.compile(r"""'(.*?)'(?=[ \t]|$)|"(.*?)"(?=[ \t]|$)|(#.*)|([^ \t]+)""")
 
@@ -211,6 +212,9 @@ def _token(value: Any) -> str:
 
 def numbers_of(texts: Sequence[str]) -> Array:
     """Return a column's values, with NaN for any that is no number."""
+    if 2 * len(set(texts[:_FIRST_ROWS])) <= _FIRST_ROWS:  # Looking up is quicker than parsing.
+        values = {text: _number_or_nan(text) for text in set(texts)}
+        return np.fromiter(map(values.get, texts), float, len(texts))
     try:
         return np.fromiter(map(float, texts), float, len(texts))
     except ValueError:

@@ -210,6 +210,15 @@ def test_one_quoted_row_among_many_plain_ones_is_read_alike(tmp_path):
     assert (found["row"] == np.arange(1500)).all() and (found["same"] == 2.5).all()
 
 
+def test_a_column_that_starts_constant_is_read_to_its_end(tmp_path):
+    rows = "".join(f"{max(row, 300)}\n" for row in range(400))
+    (tmp_path / "t.star").write_text(f"data_t\nloop_\n_a\n{rows}")
+    assert (read_star(tmp_path / "t.star")[0].read("a")["a"] == np.arange(400).clip(300)).all()
+    (tmp_path / "t.star").write_text(f"data_t\nloop_\n_a\n{rows}3,5\n")
+    with pytest.raises(InputError, match="line 404: a is '3,5'"):
+        read_star(tmp_path / "t.star")[0].read("a")
+
+
 def test_a_short_row_is_not_made_up_for_by_a_long_one(tmp_path):
     (tmp_path / "t.star").write_text("data_t\nloop_\n_a\n_b\n1 2\n3\n4 5 6\n")
     with pytest.raises(InputError, match="line 6: 1 values for 2 columns"):
