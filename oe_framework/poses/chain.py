@@ -174,16 +174,26 @@ class Chain:
 
 
 def redrawn(
-    chains: Sequence[Chain], group: Array, copies: Array | None, *, search: bool, seed: int
+    chains: Sequence[Chain],
+    group: Array,
+    copies: Array | None,
+    *,
+    search: bool,
+    thorough: bool = False,
+    seed: int,
 ) -> list[Chain]:
-    """Draw every image's pose: near its last one, and also from anywhere if we `search`."""
+    """Draw every image's pose: near its last one, and also from anywhere if we `search`.
+
+    Only a `thorough` search takes in all the images that seem to match well.
+    """
 
     def prepare(half: int) -> tuple[Model, Model]:
         chain = chains[half]
         model = chain.model(copies)
         if not search and len(chain.drawn) == len(chain.images):
             return model, model
-        return model, chain.searching(model, group, np.random.default_rng([seed, half]))
+        anywhere = chain.searching(model, group, np.random.default_rng([seed, half]))
+        return model, attrs.evolve(anywhere, is_thorough=thorough)
 
     def draw(task: tuple[int, slice]) -> Drawn:
         half, rows = task

@@ -61,6 +61,7 @@ class Model:
         table, lacking: the transforms with the difference, and without it if some lack it.
         share: the share that has it.
         templates: given if every rotation is to be searched.
+        is_thorough: whether that is done again for every image that has a pose.
         copies: (n, 3, 3) the homolog's own symmetries, which the difference may break.
     """
 
@@ -69,6 +70,7 @@ class Model:
     lacking: Array | None = None
     share: float = 1.0
     templates: Templates | None = None
+    is_thorough: bool = False
     copies: Array | None = None
 
     def posterior(self, images: Images) -> Posterior:
@@ -106,7 +108,7 @@ class Model:
 
     def _challenged(self, images: Posterior, last: Drawn, rng: np.random.Generator) -> Drawn:
         """Offer a pose from anywhere to the images that match worst, and to some of the others."""
-        doubtful = last.contrasts <= np.quantile(last.contrasts, _DOUBTFUL)
+        doubtful = self.is_thorough | (last.contrasts <= np.quantile(last.contrasts, _DOUBTFUL))
         rows = np.flatnonzero(doubtful | (rng.random(len(last)) < _CHECKED))
         images, old = images[rows], last[rows]
         peaks, curvature = images.climb(self.searched(images, rng), 1)

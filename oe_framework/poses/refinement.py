@@ -20,6 +20,7 @@ from oe_framework.poses.free_band import FreeBand
 from oe_framework.poses.grid import Grid
 from oe_framework.poses.sampling import Reader
 from oe_framework.poses.scene import Scene
+from oe_framework.poses.search import affordable_limit
 from oe_framework.poses.states import Amplitudes, Mixture, fit_mixture
 from oe_framework.runtime.parallel import threaded_map
 
@@ -100,15 +101,24 @@ class Refinement:
     def with_chains(self, chains: Sequence[Chain]) -> "Refinement":
         return attrs.evolve(self, chains=chains)
 
-    def drawn(self, *, search: bool) -> "Refinement":
-        chains = redrawn(self.chains, self.task.group, self.copies, search=search, seed=self.rounds)
+    def searches_past(self, limit: float) -> bool:
+        """Say whether a search can afford detail that a band of this limit lacks."""
+        chain = self.chains[0]
+        return affordable_limit(chain.reach, chain.scene.prior, len(self.task.group)) > limit
+
+    def drawn(self, *, search: bool, thorough: bool = False) -> "Refinement":
+        group, copies, seed = self.task.group, self.copies, self.rounds
+        chains = redrawn(self.chains, group, copies, search=search, thorough=thorough, seed=seed)
         return attrs.evolve(self, chains=chains, rounds=self.rounds + 1)
 
     def refitted(
-        self, spread: Callable[[Array], Array] | None, memory: float = 0.0
+        self, spread: Callable[[Array], Array] | None, memory: float = 0.0, fits: int = 1
     ) -> "Refinement":
         def refit(chain: Chain) -> Chain:
-            return chain.summarised(self.task.group, memory).refitted(spread)
+            chain = chain.summarised(self.task.group, memory)
+            for _ in range(fits):
+                chain = chain.refitted(spread)
+            return chain
 
         chains = self.chains
         if self.copies is not None and spread is not None and self.free_band is None:
@@ -116,9 +126,9 @@ class Refinement:
         chains = list(threaded_map(refit, chains))
         return attrs.evolve(self, chains=chains, agreed=(*self.agreed, _agreement(chains)))
 
-    def advanced(self, *, search: bool, memory: float = 0.0) -> "Refinement":
+    def advanced(self, *, search: bool) -> "Refinement":
         """Make one round under the local prior."""
-        return self.drawn(search=search).refitted(self.local_spread, memory)
+        return self.drawn(search=search).refitted(self.local_spread)
 
     def local_spread(self, difference: Array) -> Array:
         return self.belief.around(difference, _PRIOR_STRENGTH, _FLOOR)

@@ -31,7 +31,10 @@ _SETTLING_ROUNDS = 3  # In each band, for a map that is known.
 _COARSE_ROUNDS, _FINE_ROUNDS = 18, 10  # At most.
 _MOST_ROUNDS = 3 + _SCENE_ROUNDS + _GROWING_ROUNDS + _COARSE_ROUNDS + _FINE_ROUNDS
 _LEAST_FINE_ROUNDS = 7  # Unless the images are strong, in which case their poses hardly vary.
-_FINE_SEARCH_EVERY = 3
+# The first fine rounds search, unless the images are strong. The coarse band leaves many views of a
+# round molecule wrong, and those blur the map in which the right ones are to be found.
+_FINE_SEARCHES = 4
+_FIRST_FINE_FITS = 3  # In the first fine round, the difference has all of its detail still to gain.
 # Once the poses have taken in the fine band, earlier rounds keep this weight. That averages out the
 # luck of the draws.
 _BURN_IN, _MEMORY = 3, 0.5
@@ -43,9 +46,12 @@ def refine(task: Task) -> Refinement:
         state = _first_rounds(_opened(task))
         bar.update(state.rounds)
         state = _coarse_rounds(state, bar.update)
-        state = _widened(_grown(_sized(state)))
-        assert state.free_band is not None
-        return _fine_rounds(state, bar.update) if state.free_band.shows_homolog else state
+        limit, state = state.belief.grid.limit, _widened(_grown(_sized(state)))
+        free_band = look_past(state.chains, limit, len(task.group))
+        state = attrs.evolve(state, free_band=free_band)
+        if free_band.shows_homolog:
+            return _fine_rounds(state, limit, bar.update)
+        return state.each(lambda chain: chain.refitted(None).refitted(state.local_spread))
 
 
 def settle(task: Task) -> Refinement:
@@ -53,9 +59,10 @@ def settle(task: Task) -> Refinement:
     state = _opened(task)
     for _ in range(_SETTLING_ROUNDS):
         state = state.drawn(search=True).refitted(None).with_states()
-    state = state.on(task.reader.grid).refitted(None)
+    limit, state = state.belief.grid.limit, _widened(state)
     for _ in range(_SETTLING_ROUNDS):
-        state = state.drawn(search=False).refitted(None).with_states()
+        search = state.strength < STRONG and state.searches_past(limit)
+        state = state.drawn(search=search, thorough=True).refitted(None).with_states()
     return state
 
 
@@ -136,20 +143,24 @@ def _grown(state: Refinement) -> Refinement:
 
 
 def _widened(state: Refinement) -> Refinement:
-    """Move to the fine band, and first look at it with poses that have not seen it."""
-    task, limit = state.task, state.belief.grid.limit
-    state = state.on(task.reader.grid).each(lambda chain: chain.summarised(task.group))
-    state = attrs.evolve(state, free_band=look_past(state.chains, limit, len(task.group)))
-    spread = state.local_spread
-    return state.each(lambda chain: chain.refitted(None).refitted(spread))
+    """Move to the fine band, and add it up with poses that have not seen it.
+
+    The envelope is not fitted to that sum. It would take the poses' errors for the images' own
+    fall-off, and the poses would then never use the detail that mends them.
+    """
+    task = state.task
+    return state.on(task.reader.grid).each(lambda chain: chain.summarised(task.group))
 
 
-def _fine_rounds(state: Refinement, tick: Callable[[], object]) -> Refinement:
+def _fine_rounds(state: Refinement, coarse_limit: float, tick: Callable[[], object]) -> Refinement:
+    thorough = state.searches_past(coarse_limit)
     for number in range(_FINE_ROUNDS):
-        search = number % _FINE_SEARCH_EVERY == 1 and state.strength < STRONG
+        search = number < _FINE_SEARCHES and state.strength < STRONG
         if number == 1:
             state = state.with_states()
-        state = state.advanced(search=search, memory=_MEMORY if number >= _BURN_IN else 0.0)
+        state = state.drawn(search=search, thorough=thorough)
+        memory, fits = _MEMORY if number >= _BURN_IN else 0.0, 1 if number else _FIRST_FINE_FITS
+        state = state.refitted(state.local_spread, memory, fits)
         tick()
         if state.is_settled and (number + 1 >= _LEAST_FINE_ROUNDS or state.strength > STRONG):
             break

@@ -54,7 +54,7 @@ class Templates:
         rng: np.random.Generator,
     ) -> "Templates":
         """`weights` is (points,): the images' mean 2 h²/σ². `group` is the map's symmetry."""
-        k = grid.k_within(_affordable_limit(reach, _SEARCHED * prior.spread, len(group)))
+        k = grid.k_within(affordable_limit(reach, prior, len(group)))
         radii = np.hypot(*k)
         count = max(_FEWEST, int(_DENSITY * (radii[-1] * reach) ** 3 / len(group)))
         rotations = spread_rotations(count, group, rng)
@@ -96,9 +96,9 @@ class Templates:
         return Poses(found.rotations, found.shifts + moves[shift])
 
 
-def _affordable_limit(reach: float, shift: float, order: int) -> float:
-    """Return the band limit up to which rotations, and shifts of up to `shift`, can be searched."""
-    limits = np.geomspace(_LOWEST_LIMIT, 100, 100)
+def affordable_limit(reach: float, prior: PosePrior, order: int) -> float:
+    """Return the band limit up to which every rotation and likely shift can be searched."""
+    limits, shift = np.geomspace(_LOWEST_LIMIT, 100, 100), _SEARCHED * prior.spread
     shifts = np.maximum(7, np.pi * (shift * limits / _SHIFT_STEP) ** 2 / np.sin(np.pi / 3))
     rotations = _DENSITY * (limits * reach) ** 3 / order
     return float(limits[rotations * shifts <= _MOST_POSES].max(initial=_LOWEST_LIMIT))

@@ -6,7 +6,17 @@ import pytest
 from helpers import blobs
 from scipy import ndimage
 
-from oe_framework import InputError, Microscope, Particles, Reconstructor, Verdict, Volume, phantom
+from oe_framework import (
+    InputError,
+    Microscope,
+    Particles,
+    Reconstructor,
+    Symmetry,
+    Verdict,
+    Volume,
+    phantom,
+)
+from oe_framework.data.atoms import density_of_points
 from oe_framework.validation.accuracy import accuracy
 
 POSED = Reconstructor(symmetry="C4", resolution_angstrom=14, poses=True)
@@ -52,6 +62,23 @@ def test_a_one_sided_difference_is_found_and_a_symmetry_that_hides_it_is_named(p
     )
     averaged = POSED.run(particles, pair[1])
     assert any("seems to lack C4" in w for w in averaged.record["warnings"]), averaged.trust.poses
+
+
+def test_the_views_of_a_round_shell_are_found_again_in_the_fine_band():
+    rng, group, beads = np.random.default_rng(4), Symmetry("I").rotations, np.empty((0, 3))
+    directions = rng.standard_normal((4000, 3))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    for place in directions * rng.uniform(42, 58, (4000, 1)):
+        copies = place @ group.mT
+        if np.linalg.norm(np.vstack([beads, copies[1:]]) - place, axis=1).min() > 12:
+            beads = np.vstack([beads, copies])
+    truth, homolog = (
+        density_of_points(each, np.full(len(each), 1500.0), 40, 4.0, 3.5)
+        for each in (beads, beads[len(group) :])
+    )
+    particles = Microscope(snr=0.06, centring_error_angstrom=3).simulate(truth, 1000, seed=4)
+    posed = attrs.evolve(POSED, symmetry="I", resolution_angstrom=10, recentre=False)
+    assert accuracy(posed.run(particles.particles(), homolog).map, homolog, truth, 12.0).whole < 0.3
 
 
 def test_a_symmetric_difference_brings_no_such_warning(result, mixed):
