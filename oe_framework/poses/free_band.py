@@ -15,9 +15,11 @@ from oe_framework.poses.chain import Chain
 _GAP = 1.0  # Cycles. An object within the box ties frequencies together over about this much.
 _WIDTH = 1.5  # Times the limit of the alignment. Further out, poses that rough show nothing.
 _SIGNIFICANT, _TRACE = 5.0, 3.0  # Standard errors.
-# Right homologs give 0.3 (real apoferritin, at 12 Å) to 1. Unrelated ones give under 0.2 where
-# their lean is significant.
+# Right homologs give 0.3 (real apoferritin, at 12 Å) to 1.
 _LEAST_CORRELATION = 0.2
+# A small molecule of high symmetry has few independent values in the band, so another one
+# correlates with it by chance, however little the noise. This is in deviations of that chance.
+_PAST_CHANCE = 2.0
 
 
 @attrs.frozen(kw_only=True)
@@ -28,15 +30,18 @@ class FreeBand:
         homolog_z: how far they lean towards the homolog, in standard errors.
         signal_z: how far the half sets agree on anything at all.
         correlation: that of the homolog with what they agree on, free of noise.
+        chance: the deviation of that for an unrelated molecule of the same size and symmetry.
     """
 
     homolog_z: float
     signal_z: float
     correlation: float
+    chance: float
 
     @property
     def shows_homolog(self) -> bool:
-        return self.homolog_z > _SIGNIFICANT and self.correlation > _LEAST_CORRELATION
+        least = max(_LEAST_CORRELATION, _PAST_CHANCE * self.chance)
+        return self.homolog_z > _SIGNIFICANT and self.correlation > least
 
     @property
     def lacks_homolog(self) -> bool:
@@ -68,8 +73,11 @@ def look_past(chains: Sequence[Chain], limit: float, order: int) -> FreeBand:
     # The group's copies of a value repeat its noise.
     lean_error = np.sqrt(noise * order / 2) + 1e-30
     shared_error = noise * np.sqrt(2 * len(first) * order) + 1e-30
+    filled = 4 / 3 * np.pi * chains[0].scene.reach ** 3  # The molecule's share of the cube.
+    independent = 2 * len(first) * filled / order
     return FreeBand(
         homolog_z=float(lean / lean_error),
         signal_z=float(shared / shared_error),
         correlation=float(lean / np.sqrt(max(shared, shared_error, lean**2))),
+        chance=max(independent, 1) ** -0.5,
     )

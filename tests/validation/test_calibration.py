@@ -18,3 +18,10 @@ def test_a_difference_is_found():
 
 def test_a_stranger_is_not_believed():
     assert not Verdict(experiment("stranger", 6)["default"]).is_believed
+
+
+def test_a_chance_likeness_in_a_large_group_does_not_confirm_a_stranger():
+    row = experiment("stranger", 1139)
+    poses = row["trust"]["poses"]
+    assert poses["homolog_z"] > 5 and poses["homolog_correlation"] > 0.2
+    assert not poses["is_homolog"] and not Verdict(row["default"]).is_believed
