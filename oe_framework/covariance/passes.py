@@ -34,7 +34,7 @@ _log = logging.getLogger(__name__)
 
 def pass_bytes(shells: float) -> float:
     """Estimate the pass's peak memory, for a band that reaches this many Fourier pixels."""
-    return 2e8 + 13 * shells**4 + thread_count() * (1e5 * shells**2 + 2000 * shells**3)
+    return 2e8 + 13 * shells**4 + thread_count() * (4e4 * shells**2 + 300 * shells**3)
 
 
 def run_pass(
