@@ -87,7 +87,7 @@ def _evidence(state: Refinement, delivery: Delivery, shape: Compactness) -> Pose
         homolog_correlation=state.free_band.correlation,
         is_homolog=state.free_band.shows_homolog,
         is_absent=state.free_band.lacks_homolog,
-        is_something=state.free_band.shows_anything,
+        is_something=state.free_band.shows_shape,
         is_alignable=state.is_alignable,
         held_out=HeldOut(
             homolog_chi2=test.homolog_chi2,

@@ -10,10 +10,13 @@ import attrs
 import numpy as np
 import scipy
 
+from oe_framework.maths.arrays import Array
 from oe_framework.poses.chain import Chain
+from oe_framework.poses.grid import Grid
 
 _GAP = 1.0  # Cycles. An object within the box ties frequencies together over about this much.
 _WIDTH = 1.5  # Times the limit of the alignment. Further out, poses that rough show nothing.
+_THIN = 0.1  # Cycles. Over so thin a shell, a round object's transform hardly changes.
 _SIGNIFICANT, _TRACE = 5.0, 3.0  # Standard errors.
 # Right homologs give 0.3 (real apoferritin, at 12 Å) to 1.
 _LEAST_CORRELATION = 0.2
@@ -28,7 +31,8 @@ class FreeBand:
 
     Attributes:
         homolog_z: how far they lean towards the homolog, in standard errors.
-        signal_z: how far the half sets agree on anything at all.
+        signal_z: how far the half sets agree on anything that is not round. What is round adds up
+            under any poses, so it is no sign that the right ones were found.
         correlation: that of the homolog with what they agree on, free of noise.
         chance: the deviation of that for an unrelated molecule of the same size and symmetry.
     """
@@ -48,19 +52,20 @@ class FreeBand:
         return self.homolog_z < _TRACE or self.correlation < _LEAST_CORRELATION
 
     @property
-    def shows_anything(self) -> bool:
+    def shows_shape(self) -> bool:
         return self.signal_z > _SIGNIFICANT
 
 
 def look_past(chains: Sequence[Chain], limit: float, order: int) -> FreeBand:
     """The chains have summaries in a wider band than the `limit` that they were aligned in."""
-    data, expected = [], []
+    data, shaped, expected = [], [], []
     for chain in chains:
         assert chain.summary is not None
         summary, radii = chain.summary, chain.scene.grid.cube_radii
         free = (radii > limit + _GAP) & (radii < min(_WIDTH * limit, chain.scene.grid.limit))
         precision = summary.precision[free].clip(1e-30)
         data.append(summary.target[free] / np.sqrt(precision))
+        shaped.append(_without_round_part(data[-1], np.sqrt(precision), summary.grid, free))
         expected.append(
             np.sqrt(precision) * scipy.fft.rfftn(chain.scene.bare)[free] * chain.scene.gain[free]
         )
@@ -77,7 +82,19 @@ def look_past(chains: Sequence[Chain], limit: float, order: int) -> FreeBand:
     independent = 2 * len(first) * filled / order
     return FreeBand(
         homolog_z=float(lean / lean_error),
-        signal_z=float(shared / shared_error),
+        signal_z=float(np.vdot(*shaped).real / shared_error),
         correlation=float(lean / np.sqrt(max(shared, shared_error, lean**2))),
         chance=max(independent, 1) ** -0.5,
     )
+
+
+def _without_round_part(values: Array, weights: Array, grid: Grid, within: Array) -> Array:
+    """Take out of whitened values the best fit of a centred object that is the same all round.
+
+    `within` says where on the grid of a cube's `rfftn` they are, and `weights` whitened them.
+    """
+    # These signs move an object from the cube's middle to its corner, where it has no phase.
+    pattern = weights * (-1.0) ** np.sum(np.nonzero(within), axis=0)
+    _, shells = np.unique(np.rint(grid.cube_radii[within] / _THIN), return_inverse=True)
+    heights = np.bincount(shells, pattern * values.real) / np.bincount(shells, pattern**2)
+    return values - heights[shells] * pattern
