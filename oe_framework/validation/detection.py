@@ -21,6 +21,10 @@ from oe_framework.validation.pose_evidence import PoseEvidence
 # In C1 and C2 the fit to the moments has false minima: it missed about half of the lumps that were
 # planted at one to three times the limit. There, only poses can vouch for a limit.
 LEAST_ORDER_FOR_MOMENTS = 3
+# Resolution cells in an asymmetric unit. With fewer, a lump's copies crowd the molecule: they pass
+# for a change of its size or scale, and raise the scatter that they are held against. About half of
+# those that were planted at the limit were missed there, with poses and without.
+_FEWEST_CELLS = 40
 # A fit has to find the lump before the other half set can confirm it. Near the limit it explains
 # about this share of the lump's χ², and the lower half set shows this share of its height.
 _EXPLAINED, _SHOWN = 0.55, 0.45
@@ -50,7 +54,9 @@ class DetectionLimit:
 def limit_of_moments(
     fitted: ImageAutocorrelation, evidence: MomentsEvidence, scale: MassScale
 ) -> DetectionLimit | None:
-    """Follow `judge_moments`. Return None if not even a large lump would have shown."""
+    """Follow `judge_moments`. Return None if not even a large lump is sure to have shown."""
+    if _is_cramped(fitted.reference, fitted.expansion.radius_angstrom):
+        return None
     fit, moments = evidence.homolog_fit, fitted.covariance.moments
     trial, area = fitted.likelihood.at(fitted.imaging), moments.pixel_size_angstrom**2
     model, nuisances = trial.model, trial.nuisances
@@ -88,6 +94,8 @@ def limit_of_poses(
 ) -> DetectionLimit | None:
     """Follow `judge_poses`. `homolog` is on the scale of the run's maps, and `most_images` is how
     large more particles could make the sample."""
+    if _is_cramped(homolog, radius_angstrom):
+        return None
     k = homolog.band.nodes
     passed = 1.0 if sample.ctf is None else np.mean(sample.ctf.evaluate(k, 0 * k) ** 2, axis=0)
 
@@ -113,3 +121,8 @@ def limit_of_poses(
     if count > most_images:
         return DetectionLimit(mass_kda=mass, barrier="sample")
     return DetectionLimit(mass_kda=mass, particles_to_halve=round(count))
+
+
+def _is_cramped(homolog: Spectrum, radius_angstrom: float) -> bool:
+    cells = 4 / 3 * np.pi * (radius_angstrom * homolog.band.limit) ** 3
+    return cells / homolog.harmonics.symmetry.order < _FEWEST_CELLS

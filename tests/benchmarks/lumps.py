@@ -5,6 +5,7 @@ import numpy as np
 import scipy
 
 from oe_framework import Symmetry, Verdict
+from oe_framework.data.volume import interior_level
 from oe_framework.validation.masses import PROTEIN_KDA_PER_ANGSTROM3
 from oe_framework.validation.regions import positions_angstrom
 
@@ -12,8 +13,9 @@ NEAR_ANGSTROM = 10.0  # A site whose centre is this close to the lump is the lum
 
 
 def with_lump(molecule, group, mass_kda, sign, rng):
-    """Fill, or empty, the voxels nearest to a place on the surface. A phantom's protein is at 1."""
-    filled, rotations = np.clip(molecule.data, 0, 1).ravel(), Symmetry(group).rotations
+    """Fill, or empty, the voxels nearest to a place on the surface."""
+    protein = interior_level(molecule)  # Over 2 in an icosahedral phantom, whose domains overlap.
+    filled, rotations = np.clip(molecule.data / protein, 0, 1).ravel(), Symmetry(group).rotations
     voxel = molecule.voxel_size_angstrom
     points = positions_angstrom(np.ones(molecule.data.shape, bool), voxel)
     copies = rotations @ rng.choice(points[(filled > 0.3) & (filled < 0.6)])
@@ -25,7 +27,7 @@ def with_lump(molecule, group, mass_kda, sign, rng):
         return room * np.clip((radius - distance) / voxel + 0.5, 0, 1)
 
     radius = scipy.optimize.brentq(lambda r: lump(r).sum() - voxels, -voxel, 500)
-    change = sign * lump(radius).reshape(molecule.data.shape)
+    change = sign * protein * lump(radius).reshape(molecule.data.shape)
     inside = np.abs(change) > np.abs(change).max() / 2
     return attrs.evolve(molecule, data=molecule.data + change), points[inside.ravel()]
 

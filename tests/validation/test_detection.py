@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from benchmarks.lumps import outcome, with_lump
 
-from oe_framework import Microscope, Reconstructor, Verdict
+from oe_framework import Microscope, Reconstructor, Verdict, phantom
 from oe_framework.validation.answer import Answer
 from oe_framework.validation.detection import DetectionLimit
 
@@ -47,6 +47,15 @@ def test_moments_alone_promise_nothing_at_low_symmetry(null, pair):
     found = Reconstructor(symmetry="C2").run(null.moments, pair[0])
     assert found.verdict is Verdict.NO_DIFFERENCE and found.record["detection_limit_kda"] is None
     assert "no detection limit" in found.record["answer"][0]
+
+
+@pytest.mark.parametrize("poses", [False, True])
+def test_nothing_is_promised_where_many_copies_crowd_a_small_molecule(poses):
+    molecule = phantom("I", box=26, voxel_size_angstrom=5.5, seed=19)[0].resampled(32, 5.5)
+    particles = Microscope(snr=0.35).simulate(molecule, 800).particles()
+    found = Reconstructor(symmetry="I", poses=poses).run(particles, molecule)
+    assert found.verdict is Verdict.NO_DIFFERENCE and found.record["detection_limit_kda"] is None
+    assert "a large piece could be missed" in found.record["answer"][0]
 
 
 def test_the_limit_in_words():
