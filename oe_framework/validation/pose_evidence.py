@@ -16,7 +16,7 @@ class PoseEvidence:
         kept: the share of the picks that hold a particle.
         homolog_z, homolog_correlation: how well the images match the homolog, at frequencies that
             were not used to align them.
-        is_homolog, is_something: whether they show the homolog there, and any shape but a round one.
+        is_homolog, is_something: whether they show the homolog there, and any non-round shape.
         is_absent: whether they show no trace of it, which is more than failing to show it.
         is_alignable: whether they are stronger than noise that was aligned would be.
         added_signal: what the difference explains of held-out images, over what the homolog does.
