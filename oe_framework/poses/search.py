@@ -62,9 +62,7 @@ class Templates:
         values = kernels.centred(kernels.slices(table, rotations, k), -poses.shifts, k)
         scale = single(np.sqrt(weights[: len(radii)] + 1e-6 * weights.max()))
         flat = (values * scale).view(np.float32)
-        some = flat[rng.permutation(len(flat))[:_COMPRESSED_FROM]]
-        powers, vectors = np.linalg.eigh(some.T @ some)
-        vectors = vectors[:, np.cumsum(powers) >= _LOST * powers.sum()]
+        vectors = main_directions(flat[rng.permutation(len(flat))[:_COMPRESSED_FROM]])
         rings = single(np.rint(radii)[:, None] == np.unique(np.rint(radii)))
         ring_powers = (rings / (2 * rings.sum(axis=0))).T @ np.square(np.abs(values)).T
         basis, packed = (
@@ -94,6 +92,14 @@ class Templates:
         shift, view = np.concatenate(chosen).T
         found = self.poses[view]
         return Poses(found.rotations, found.shifts + moves[shift])
+
+
+def main_directions(rows: Array) -> Array:
+    """Return (columns, rank): the fewest orthonormal vectors that hold most of the rows' power."""
+    is_wide = len(rows) < rows.shape[1]  # As at high symmetry. The smaller Gram matrix will do.
+    powers, vectors = np.linalg.eigh(rows @ rows.T if is_wide else rows.T @ rows)
+    kept = np.cumsum(powers) >= _LOST * powers.sum()
+    return rows.T @ vectors[:, kept] / np.sqrt(powers[kept]) if is_wide else vectors[:, kept]
 
 
 def affordable_limit(reach: float, prior: PosePrior, order: int) -> float:
