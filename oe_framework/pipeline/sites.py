@@ -22,10 +22,10 @@ from oe_framework.runtime.parallel import once_each, side_by_side
 from oe_framework.validation.answer import Answer
 from oe_framework.validation.averages import Averages, averages
 from oe_framework.validation.detection import (
-    LEAST_ORDER_FOR_MOMENTS,
     DetectionLimit,
     limit_of_moments,
     limit_of_poses,
+    why_withheld,
 )
 from oe_framework.validation.evidence import with_conditions_of
 from oe_framework.validation.masses import MassScale
@@ -56,11 +56,16 @@ def find_sites(
     the verdict rests on."""
     verdict, maps = judged.trust.verdict, judged.maps
     homolog = attrs.evolve(homolog, magnification=judged.magnification)
-    needs_poses = sample is None and plan.symmetry.order < LEAST_ORDER_FOR_MOMENTS
+    if sample is None:
+        band, radius = first.fitted.expansion.band, first.fitted.expansion.radius_angstrom
+    else:
+        band = judged.band
+        radius = min(homolog.radius_angstrom + band.resolution_angstrom, band.box_radius_angstrom)
+    withheld = why_withheld(band, radius, plan.symmetry.order, has_poses=sample is not None)
     bare = Answer(
         verdict=verdict,
         is_masked=plan.mask is not None,
-        limit_needs_poses=verdict.is_believed and needs_poses,
+        limit_withheld=withheld if verdict.is_believed else None,
     )
 
     scale_of = once_each(partial(MassScale.measure, homolog))
@@ -71,12 +76,12 @@ def find_sites(
         return _with_sites(bare, plan, homolog, first, judged, occupancy, scale_of)
 
     def find_limit() -> DetectionLimit | None:
-        if not verdict.is_believed or needs_poses:
+        if not verdict.is_believed or withheld:
             return None
         if sample is None:
             return _limit_of_moments(first, scale_of(first.maps.homolog))
         particles = first.problem.covariance.moments.count
-        return _limit_of_poses(plan, homolog, judged, sample, particles, scale_of(maps.homolog))
+        return _limit_of_poses(plan, radius, judged, sample, particles, scale_of(maps.homolog))
 
     def find_averages() -> Averages | None:
         whole = added(maps.homolog, maps.difference)
@@ -92,16 +97,14 @@ def _limit_of_moments(first: FirstAnswer, scale: MassScale) -> DetectionLimit | 
 
 
 def _limit_of_poses(
-    plan: Plan, homolog: Homolog, judged: Judged, sample: Sorted, particles: int, scale: MassScale
+    plan: Plan, radius: float, judged: Judged, sample: Sorted, particles: int, scale: MassScale
 ) -> DetectionLimit | None:
     from oe_framework.poses.refining import MOST_IMAGES  # Other runs never load them.
 
     assert judged.trust.poses is not None
     most = 2 * MOST_IMAGES if len(sample.particles) >= particles else 0
-    band, known = judged.band, judged.maps.homolog
-    radius = min(homolog.radius_angstrom + band.resolution_angstrom, band.box_radius_angstrom)
-    harmonics = SphericalBessel().expansion(band, radius, plan.symmetry).harmonics
-    spectrum = Spectrum.from_volume(known, band, harmonics)
+    harmonics = SphericalBessel().expansion(judged.band, radius, plan.symmetry).harmonics
+    spectrum = Spectrum.from_volume(judged.maps.homolog, judged.band, harmonics)
     return limit_of_poses(spectrum, radius, judged.trust.poses, sample.particles, scale, most)
 
 

@@ -63,12 +63,10 @@ def look_past(chains: Sequence[Chain], limit: float, order: int) -> FreeBand:
         assert chain.summary is not None
         summary, radii = chain.summary, chain.scene.grid.cube_radii
         free = (radii > limit + _GAP) & (radii < min(_WIDTH * limit, chain.scene.grid.limit))
-        precision = summary.precision[free].clip(1e-30)
-        data.append(summary.target[free] / np.sqrt(precision))
-        shaped.append(_without_round_part(data[-1], np.sqrt(precision), summary.grid, free))
-        expected.append(
-            np.sqrt(precision) * scipy.fft.rfftn(chain.scene.bare)[free] * chain.scene.gain[free]
-        )
+        weights = np.sqrt(summary.precision[free].clip(1e-30))
+        data.append(summary.target[free] / weights)
+        shaped.append(_without_round_part(data[-1], weights, summary.grid, free))
+        expected.append(weights * scipy.fft.rfftn(chain.scene.bare)[free] * chain.scene.gain[free])
     first, second = (np.asarray(values, complex) for values in data)
     homolog = np.asarray(expected[0] + expected[1], complex) / 2
     size = np.linalg.norm(homolog) + 1e-30
@@ -93,8 +91,7 @@ def _without_round_part(values: Array, weights: Array, grid: Grid, within: Array
 
     `within` says where on the grid of a cube's `rfftn` they are, and `weights` whitened them.
     """
-    # These signs move an object from the cube's middle to its corner, where it has no phase.
-    pattern = weights * (-1.0) ** np.sum(np.nonzero(within), axis=0)
+    pattern = weights * grid.centring_signs[within].astype(float)
     _, shells = np.unique(np.rint(grid.cube_radii[within] / _THIN), return_inverse=True)
     heights = np.bincount(shells, pattern * values.real) / np.bincount(shells, pattern**2)
     return values - heights[shells] * pattern

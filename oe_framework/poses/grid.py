@@ -90,6 +90,12 @@ class Grid:
         axis = scipy.fft.fftfreq(self.size, 1 / self.size)
         return single(distances(axis, axis, np.arange(self.size // 2 + 1)))
 
+    @property
+    def centring_signs(self) -> Array:
+        """On the grid of a cube's `rfftn`: they swap the cube's corner and its middle."""
+        signs = single((-1.0) ** np.arange(self.size))
+        return signs[:, None, None] * signs[:, None] * signs[: self.size // 2 + 1]
+
     def cube(self, volume: Volume, centre_angstrom: Array | None = None) -> Array:
         """Resample a map, with the (x, y, z) point `centre_angstrom` at the cube's middle."""
         centre = np.zeros(3) if centre_angstrom is None else centre_angstrom

@@ -117,7 +117,4 @@ def _disc_transforms(grid: Grid, reach: float, is_dense: bool) -> Array:
     edges = np.arange(first, _WIDEST_DISC, step)
     x = TAU * edges[:, None, None, None] * grid.cube_radii.clip(1e-3)
     soft = np.exp(-2 * (step * grid.cube_radii) ** 2)
-    # These signs move an object from the cube's corner to its middle.
-    signs = (-1.0) ** np.arange(grid.size)
-    signs = signs[:, None, None] * signs[:, None] * signs[: grid.size // 2 + 1]
-    return single(scipy.special.j1(x) / x * soft * signs)
+    return single(scipy.special.j1(x) / x * soft * grid.centring_signs)

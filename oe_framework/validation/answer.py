@@ -8,12 +8,16 @@ import attrs
 
 from oe_framework.data.volume import Volume
 from oe_framework.validation.averages import Averages
-from oe_framework.validation.detection import DetectionLimit
+from oe_framework.validation.detection import DetectionLimit, Withheld
 from oe_framework.validation.sites import Site
 from oe_framework.validation.verdict import Trust, Verdict
 
 _STRETCHES_SAID = 4  # run.json has them all.
 _MOSTLY_LISTED = 0.6  # Of the difference's power. Below this, the list alone would mislead.
+_WITHHELD = {
+    "cramped": "with so small an asymmetric unit at this resolution, a run",
+    "needs-poses": "with so little symmetry, a run without poses",
+}
 _BARRIERS = {
     "misfit": "the homolog's misfit, spread over the molecule, would hide a smaller piece",
     "resolution": "a smaller piece is too faint at this resolution",
@@ -28,7 +32,7 @@ class Answer:
     Attributes:
         masks: for each site, a soft one around the copy at its centre, on the working grid.
         listed_share: how much of the difference's power the sites hold, if one is supported.
-        limit_needs_poses: the symmetry is too low for the moments alone to vouch for a limit.
+        limit_withheld: why no limit was sought, if none would hold.
         is_masked: the user's mask confined the search.
         averages: pictures of the particles, if they were given poses.
     """
@@ -38,7 +42,7 @@ class Answer:
     masks: tuple[Volume, ...] = ()
     listed_share: float | None = None
     limit: DetectionLimit | None = None
-    limit_needs_poses: bool = False
+    limit_withheld: Withheld | None = None
     is_masked: bool = False
     averages: Averages | None = None
 
@@ -76,10 +80,10 @@ class Answer:
 
     def _about_the_limit(self) -> list[str]:
         limit, is_null = self.limit, self.verdict is Verdict.NO_DIFFERENCE
-        if self.limit_needs_poses:
+        if self.limit_withheld is not None:
             return [
-                "There is no detection limit: with so little symmetry, a run without poses can "
-                f"miss {'even a' if is_null else 'another'} large piece."
+                f"There is no detection limit: {_WITHHELD[self.limit_withheld]} can miss "
+                f"{'even a' if is_null else 'another'} large piece."
             ]
         if limit is None:
             return ["No detection limit can be given: a large piece could be missed."] * is_null

@@ -12,15 +12,18 @@ import numpy as np
 from oe_framework.autocorrelation.images import ImageAutocorrelation
 from oe_framework.data.particles import Particles
 from oe_framework.data.spectrum import Spectrum
+from oe_framework.maths.band import Band
 from oe_framework.validation import verdict
 from oe_framework.validation.evidence import MomentsEvidence
 from oe_framework.validation.lumps import Effect, Planter
 from oe_framework.validation.masses import MassScale
 from oe_framework.validation.pose_evidence import PoseEvidence
 
+Withheld = Literal["cramped", "needs-poses"]
+
 # In C1 and C2 the fit to the moments has false minima: it missed about half of the lumps that were
 # planted at one to three times the limit. There, only poses can vouch for a limit.
-LEAST_ORDER_FOR_MOMENTS = 3
+_LEAST_ORDER_FOR_MOMENTS = 3
 # Resolution cells in an asymmetric unit. With fewer, a lump's copies crowd the molecule: they pass
 # for a change of its size or scale, and raise the scatter that they are held against. About half of
 # those that were planted at the limit were missed there, with poses and without.
@@ -51,12 +54,19 @@ class DetectionLimit:
     barrier: Literal["misfit", "resolution", "sample"] | None = None
 
 
+def why_withheld(
+    band: Band, radius_angstrom: float, order: int, *, has_poses: bool
+) -> Withheld | None:
+    """Say why a limit for a molecule of this size and symmetry would not hold, if it would not."""
+    if 4 / 3 * np.pi * (radius_angstrom * band.limit) ** 3 / order < _FEWEST_CELLS:
+        return "cramped"
+    return None if has_poses or order >= _LEAST_ORDER_FOR_MOMENTS else "needs-poses"
+
+
 def limit_of_moments(
     fitted: ImageAutocorrelation, evidence: MomentsEvidence, scale: MassScale
 ) -> DetectionLimit | None:
     """Follow `judge_moments`. Return None if not even a large lump is sure to have shown."""
-    if _is_cramped(fitted.reference, fitted.expansion.radius_angstrom):
-        return None
     fit, moments = evidence.homolog_fit, fitted.covariance.moments
     trial, area = fitted.likelihood.at(fitted.imaging), moments.pixel_size_angstrom**2
     model, nuisances = trial.model, trial.nuisances
@@ -94,8 +104,6 @@ def limit_of_poses(
 ) -> DetectionLimit | None:
     """Follow `judge_poses`. `homolog` is on the scale of the run's maps, and `most_images` is how
     large more particles could make the sample."""
-    if _is_cramped(homolog, radius_angstrom):
-        return None
     k = homolog.band.nodes
     passed = 1.0 if sample.ctf is None else np.mean(sample.ctf.evaluate(k, 0 * k) ** 2, axis=0)
 
@@ -121,8 +129,3 @@ def limit_of_poses(
     if count > most_images:
         return DetectionLimit(mass_kda=mass, barrier="sample")
     return DetectionLimit(mass_kda=mass, particles_to_halve=round(count))
-
-
-def _is_cramped(homolog: Spectrum, radius_angstrom: float) -> bool:
-    cells = 4 / 3 * np.pi * (radius_angstrom * homolog.band.limit) ** 3
-    return cells / homolog.harmonics.symmetry.order < _FEWEST_CELLS

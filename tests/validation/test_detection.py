@@ -55,7 +55,7 @@ def test_nothing_is_promised_where_many_copies_crowd_a_small_molecule(poses):
     particles = Microscope(snr=0.35).simulate(molecule, 800).particles()
     found = Reconstructor(symmetry="I", poses=poses).run(particles, molecule)
     assert found.verdict is Verdict.NO_DIFFERENCE and found.record["detection_limit_kda"] is None
-    assert "a large piece could be missed" in found.record["answer"][0]
+    assert "so small an asymmetric unit" in found.record["answer"][0]
 
 
 def test_the_limit_in_words():
