@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from oe_framework.covariance.steerable import steerable
-from oe_framework.maths.arrays import Array
+from oe_framework.maths.arrays import Array, local_interpolation
 from oe_framework.maths.band import Band
 from oe_framework.runtime.archive import save_arrays, stored_arrays
 from oe_framework.runtime.errors import InputError
@@ -15,6 +15,7 @@ from oe_framework.runtime.files import PathLike
 
 FORMAT_VERSION = 1
 CTF_HARMONICS = 8
+_CTF_NODES = 12  # Good to 0.01% at usual defocus, and fewer than the narrowest band has.
 _SCALARS = {"box": int, "pixel_size_angstrom": float, "normalised": bool, "rejected": int}
 
 
@@ -55,7 +56,9 @@ class Sums:
         """Express the sums in the functions of a narrower band."""
         narrow = steerable(new).at(new.nodes) * new.nodes * new.weights
         change = narrow @ steerable(old).at(new.nodes)[: len(narrow)].mT
-        smooth = old.interpolation(new.nodes)
+        # At high defocus the CTF outruns the last nodes. One polynomial through all of them would
+        # spread that error to the lowest frequencies, where h² is smallest.
+        smooth = local_interpolation(old.nodes, new.nodes, _CTF_NODES)
         return Sums(
             self.count,
             change[0] @ self.first,

@@ -36,6 +36,21 @@ def node_interpolation(count: int, high: float, points: Array) -> Array:
     return vander(2 * points / high - 1, count - 1) @ to_series
 
 
+def local_interpolation(nodes: Array, points: Array, width: int) -> Array:
+    """Return the (points, nodes) matrix of polynomials through each point's `width` nearest nodes.
+
+    Where the rising nodes are too few for a function, the error stays in that place.
+    """
+    first = np.clip(np.searchsorted(nodes, points) - width // 2, 0, len(nodes) - width)
+    nearest, is_own = first[:, None] + np.arange(width), np.eye(width, dtype=bool)
+    near = nodes[nearest]
+    gaps = np.where(is_own, 1, near[:, :, None] - near[:, None])
+    factors = np.where(is_own, 1, (points[:, None] - near)[:, None] / gaps)
+    matrix = np.zeros((len(points), len(nodes)))
+    np.put_along_axis(matrix, nearest, factors.prod(axis=2), axis=1)
+    return matrix
+
+
 def cubic_splines(points: Array, count: int) -> Array:
     """Return (count, points): uniform cubic B-splines on [0, 1], which add up to 1."""
     t = np.abs(points * (count - 3) + 1 - np.arange(count)[:, None])

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import fft
 
 from oe_framework import (
+    Ctf,
     InputError,
     Moments,
     Particles,
@@ -50,6 +51,19 @@ def test_narrowing_matches_a_pass_at_the_coarser_resolution(particles):
     assert gap(narrowed.second_moment, direct.second_moment) < 0.02
     with pytest.raises(InputError, match="stop at 19"):
         coarse.narrowed(13)
+
+
+@pytest.mark.parametrize(("finest", "defocus"), [(4, (10_000, 25_000)), (8, (15_000, 30_000))])
+def test_narrowing_keeps_the_ctf_where_it_outruns_the_last_nodes(rng, finest, defocus):
+    images, ctf = (
+        rng.standard_normal((100, 64, 64)),
+        Ctf(defocus_u_angstrom=np.linspace(*defocus, 100)),
+    )
+    particles = Particles.from_array(images, pixel_size_angstrom=2.0, ctf=ctf)
+    fine, coarse = (Reconstructor(resolution_angstrom=r).moments(particles) for r in (finest, 25))
+    narrowed, direct = fine.narrowed(25).halves[0], coarse.halves[0]
+    np.testing.assert_allclose(narrowed.ctf_power, direct.ctf_power, rtol=0.01)
+    np.testing.assert_allclose(narrowed.ctf_products[0], direct.ctf_products[0], rtol=0.03)
 
 
 def test_the_form_of_the_images_does_not_matter(particles, rng):
