@@ -14,10 +14,12 @@ from oe_framework.maths.arrays import TAU, Array, gauss_legendre, single
 from oe_framework.maths.harmonics import Harmonics, azimuthal_waves, legendre_table
 from oe_framework.runtime.parallel import threaded_map
 
+_PAIRS_AT_ONCE = 16  # Their tables stay in the processor's cache.
+
 
 @attrs.frozen(eq=False)
 class Entries:
-    """Those of one G that are not zero.
+    """Those of one G that are not zero, in rising degrees.
 
     Attributes:
         degrees, columns: the row's harmonic.
@@ -35,8 +37,13 @@ class Entries:
         fields = zip(*(attrs.astuple(part, recurse=False) for part in parts), strict=True)
         return cls(*map(np.concatenate, fields))
 
-    def __getitem__(self, chosen: Array) -> "Entries":
+    def __getitem__(self, chosen: Array | slice) -> "Entries":
         return Entries(*(field[chosen] for field in attrs.astuple(self, recurse=False)))
+
+    def within(self, degrees: slice) -> "Entries":
+        """Return those from its start up to its stop."""
+        ends = np.array([degrees.start, degrees.stop], self.degrees.dtype)
+        return self[slice(*np.searchsorted(self.degrees, ends))]
 
 
 @attrs.frozen(eq=False)
@@ -52,8 +59,10 @@ class Couplings:
     @classmethod
     def build(cls, harmonics: Harmonics, density: Harmonics) -> "Couplings":
         top = harmonics.max_degree
-        cosines, weights = gauss_legendre(top + density.max_degree // 2 + 1, -1, 1)
-        return cls(harmonics, density, cosines, weights, legendre_table(top, cosines))
+        # Every integrand is even about the equator, so the upper rings stand for the lower too.
+        rings = (top + density.max_degree // 2) // 2 + 1
+        cosines, weights = (each[rings:] for each in gauss_legendre(2 * rings, -1, 1))
+        return cls(harmonics, density, cosines, 2 * weights, legendre_table(top, cosines))
 
     def beta(self, degree: int) -> Array:
         """Return (degrees, orders, offsets):
@@ -73,11 +82,10 @@ class Couplings:
         harmonics, density = self.harmonics, self.density
         amounts = density.mixing[degree, : density.ranks[degree]]
         if harmonics.symmetry.is_cyclic:  # Its harmonics are the ordinary ones.
-            orders = [int(density.orders[row.argmax()]) for row in amounts]
-            yield from threaded_map(partial(self._ordinary, degree), orders)
+            yield from self._ordinary(degree, density.orders[amounts.argmax(axis=1)])
             return
         used = np.flatnonzero(amounts.any(axis=0))
-        ordinary = [self._ordinary(degree, int(order)) for order in density.orders[used]]
+        ordinary = self._ordinary(degree, density.orders[used])
         blocks = [scipy.sparse.csr_array(block) for block in harmonics.mixing]
         mixing = scipy.sparse.block_diag(blocks, format="csr")
         matrices = [mixing @ self._as_matrix(each) @ mixing.T for each in ordinary]
@@ -89,19 +97,32 @@ class Couplings:
             offsets = (matrix.col // width - degrees + degree) // 2
             yield _compact(degrees, columns, offsets, matrix.col, matrix.data)
 
-    def _ordinary(self, degree: int, order: int) -> Entries:
-        """Return G between ordinary harmonics, for the ordinary one of this degree and order."""
-        orders, legendre = self.harmonics.orders, self._legendre
-        count = 2 * self.harmonics.max_degree + degree + 1
+    def _ordinary(self, degree: int, orders: Array) -> list[Entries]:
+        """Return G between ordinary harmonics, for the ordinary ones of one degree."""
+        sizes = np.unique(np.abs(orders))  # A sine and a cosine have the same rings.
+        tables = dict(zip(sizes, threaded_map(partial(self._rings, degree), sizes), strict=True))
+        return list(threaded_map(lambda m: self._around(degree, m, *tables[abs(m)]), orders))
+
+    def _rings(self, degree: int, order: int) -> tuple[Array, Array]:
+        """Return each pair of orders' place among the (degrees, pairs, offsets) ring integrals."""
+        legendre, ours = self._legendre, np.unique(np.abs(self.harmonics.orders))
+        i, j = np.nonzero((abs(ours[:, None] - ours) == order) | (ours[:, None] + ours == order))
+        places = np.zeros((ours[-1] + 1,) * 2, int)
+        places[ours[i], ours[j]] = np.arange(len(i))
+        tilt = self._weights * legendre[order, degree] * np.sqrt(4 * np.pi)
+        parts = np.array_split(np.stack([ours[i], ours[j]]), len(i) // _PAIRS_AT_ONCE + 1, axis=1)
+        values = [_ring_integrals(legendre[a], legendre[b], tilt, degree) for a, b in parts]
+        return places, single(np.concatenate(values)).swapaxes(0, 1)
+
+    def _around(self, degree: int, order: int, places: Array, rings: Array) -> Entries:
+        """Multiply the integrals over the rings by those over the azimuth."""
+        orders, count = self.harmonics.orders, 2 * self.harmonics.max_degree + degree + 1
         azimuths = np.arange(count) * TAU / count
         waves = azimuthal_waves(orders, azimuths)
         around = (waves * azimuthal_waves(np.array([order]), azimuths)) @ waves.T * TAU / count
         i, j = np.nonzero(np.abs(around) > 1e-9)
-        # The signs of the two orders do not matter to the rings, so most pairs come twice.
-        pairs, which = np.unique(np.abs([orders[i], orders[j]]), axis=1, return_inverse=True)
-        tilt = self._weights * legendre[abs(order), degree] * np.sqrt(4 * np.pi)
-        values = _ring_integrals(legendre[pairs[0]], legendre[pairs[1]], tilt, degree)
-        values = (values[which.ravel()] * around[i, j][:, None, None]).swapaxes(0, 1)
+        values = rings.take(places[abs(orders[i]), abs(orders[j])], axis=1)
+        values *= single(around[i, j])[:, None]
         matters = np.abs(values) > 1e-9
         l, pair, offset = np.nonzero(matters)
         partners = (l + 2 * offset - degree) * len(orders) + j[pair]

@@ -88,7 +88,7 @@ class Likelihood:
 
     def placed(self, imaging: Imaging, *, as_delivered: bool = False) -> Spectrum:
         """Return the homolog as the conditions have it, but still on its own scale."""
-        homolog = self.homolog if as_delivered else self._quick_homolog
+        homolog = self.homolog if as_delivered else self.homolog.in_single
         for condition in self.conditions:
             if condition.is_delivered or not as_delivered:
                 homolog = condition.on_homolog(homolog, imaging[condition.name])
@@ -98,7 +98,7 @@ class Likelihood:
         self, imaging: Imaging, here: Linearisation, wanted: Sequence[Condition]
     ) -> dict[str, Array]:
         """Return the derivatives of the model `here`: (unknowns, freedom) for each one wanted."""
-        homolog, found = self._quick_homolog, {}
+        homolog, found = self.homolog.in_single, {}
         for index, condition in enumerate(self.conditions):
             values, later = imaging[condition.name], self.conditions[index + 1 :]
             homolog = condition.on_homolog(homolog, values)
@@ -158,10 +158,6 @@ class Likelihood:
                     break
         return now
 
-    @cached_property
-    def _quick_homolog(self) -> Spectrum:
-        return self.homolog.with_values(single(self.homolog.values))
-
 
 @attrs.frozen(eq=False)
 class Trial:
@@ -172,13 +168,9 @@ class Trial:
     difference: Array | float
 
     @cached_property
-    def homolog(self) -> Spectrum:
-        return self.likelihood.placed(self.imaging)
-
-    @cached_property
     def model(self) -> Linearisation:
         forward = self.likelihood.forward
-        packed = forward.pack(self.homolog.values) + self.difference
+        packed = forward.pack(self.likelihood.placed(self.imaging).values) + self.difference
         return forward.linearise(packed, self.likelihood.effects(self.imaging))
 
     @property

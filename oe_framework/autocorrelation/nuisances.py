@@ -1,5 +1,7 @@
 """The linear problem in the imaging conditions, whose prior counts as extra residuals."""
 
+from collections.abc import Iterator
+
 import attrs
 import numpy as np
 
@@ -7,6 +9,7 @@ from oe_framework.autocorrelation.conditions.base import Imaging
 from oe_framework.maths.arrays import Array, single
 
 _DISTINCT = 1e-8  # Below this eigenvalue, float32 cannot tell a mix of unit columns from zero.
+_ENTRIES_AT_ONCE = 1024
 
 
 @attrs.frozen(eq=False)
@@ -16,7 +19,8 @@ class Nuisances:
     Attributes:
         imaging: where the problem was set up. Its values, end to end, are the unknowns.
         prior: (priors, unknowns).
-        basis: (rank, freedom + priors) orthonormal rows, spanning what the unknowns can explain.
+        basis: (rank, freedom) what the unknowns can explain. With their effects on the prior's
+            residuals, these rows are orthonormal.
         steps: (rank, unknowns) the step that moves the model along each of those rows.
     """
 
@@ -31,14 +35,22 @@ class Nuisances:
     ) -> "Nuisances":
         """`columns` is (unknowns, freedom). `at_bound` is −1, 0 or +1 for each unknown, and one
         that would go further that way is held."""
-        columns = np.hstack([columns, prior.T])
-        free = cls(imaging, prior, *_orthonormal(columns))
-        held = at_bound * (free._explained(residual) @ free.steps) > 0
-        return cls(imaging, prior, *_orthonormal(columns * ~held[:, None])) if held.any() else free
+        gram = prior.T @ prior
+        pull = -gram @ _vector(imaging)
+        for entries, part in _in_double(columns):
+            gram += part @ part.T
+            pull += part @ residual[entries]
+        steps = _whitening(gram)
+        if (held := at_bound * (steps @ pull @ steps) > 0).any():
+            steps = _whitening(gram * np.outer(~held, ~held))
+        basis = np.empty((len(steps), len(residual)), np.float32)
+        for entries, part in _in_double(columns):
+            basis[:, entries] = steps @ part
+        return cls(imaging, prior, basis, steps)
 
     def cost(self, residual: Array, imaging: Imaging) -> float:
         """Return χ², with that of our beliefs about the conditions."""
-        beliefs = self.prior @ self._vector(imaging)
+        beliefs = self.prior @ _vector({name: imaging[name] for name in self.imaging})
         return float(residual @ residual + beliefs @ beliefs)
 
     def step(self, residual: Array) -> Imaging:
@@ -49,24 +61,32 @@ class Nuisances:
 
     def remove(self, change: Array) -> Array:
         """Return the part of a change in the model that the conditions cannot mimic."""
-        rows = self.basis[:, : len(change)]
-        return change - rows @ change @ rows
+        return change - self.basis @ change @ self.basis
 
     def remainder(self, residual: Array) -> Array:
         """Return the residual as it would be after `step`."""
-        return residual - single(self._explained(residual) @ self.basis[:, : len(residual)])
+        return residual - single(self._explained(residual)) @ self.basis
 
     def _explained(self, residual: Array) -> Array:
-        return self.basis @ np.concatenate([residual, -self.prior @ self._vector(self.imaging)])
-
-    def _vector(self, imaging: Imaging) -> Array:
-        return np.concatenate([imaging[name] for name in self.imaging])
+        beliefs = self.prior @ _vector(self.imaging)
+        return self.basis @ residual - self.steps @ (self.prior.T @ beliefs)
 
 
-def _orthonormal(columns: Array) -> tuple[Array, Array]:
-    sizes = np.linalg.norm(columns, axis=1)
+def _vector(imaging: Imaging) -> Array:
+    return np.concatenate(list(imaging.values()))
+
+
+def _in_double(columns: Array) -> Iterator[tuple[slice, Array]]:
+    """Yield stretches that fit the cache. Nearly equal columns need the precision."""
+    for start in range(0, columns.shape[1], _ENTRIES_AT_ONCE):
+        entries = slice(start, start + _ENTRIES_AT_ONCE)
+        yield entries, columns[:, entries].astype(float)
+
+
+def _whitening(gram: Array) -> Array:
+    """Return (rank, unknowns): the steps whose effects are orthonormal."""
+    sizes = np.sqrt(gram.diagonal())
     scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
-    values, vectors = np.linalg.eigh(columns @ columns.T * np.outer(scales, scales))
+    values, vectors = np.linalg.eigh(gram * np.outer(scales, scales))
     distinct = values > _DISTINCT
-    steps = (vectors[:, distinct] / np.sqrt(values[distinct])).T * scales
-    return single(steps @ columns), steps
+    return (vectors[:, distinct] / np.sqrt(values[distinct])).T * scales

@@ -20,11 +20,10 @@ import scipy
 from oe_framework.autocorrelation.coupling import Couplings, Entries
 from oe_framework.maths.arrays import Array, single
 from oe_framework.maths.harmonics import Harmonics
-from oe_framework.maths.products import product
+from oe_framework.maths.products import SPARSE_COST, product
 from oe_framework.runtime.parallel import shared_map, threaded_map
 
 _STRETCH = 32  # Degrees that are worked on together, padded to the columns of the highest.
-_SPARSE_COST = 20  # A sparse product takes this many times as long as a dense one of equal size.
 
 
 @attrs.frozen(eq=False)
@@ -61,9 +60,13 @@ class _Stretch:
 
 @attrs.frozen(eq=False)
 class _Term:
-    """One harmonic of the density: its G and β for l' ≥ l. The rest is their transpose."""
+    """One harmonic of the density: its G and β for l' ≥ l. The rest is their transpose.
 
-    matrix: "scipy.sparse.csr_array"
+    Attributes:
+        matrices: for stretches of degrees, the columns of the highest and those rows of G.
+    """
+
+    matrices: list[tuple[slice, int, "scipy.sparse.csr_array"]]
     beta: Array
 
 
@@ -128,15 +131,18 @@ class ViewModel:
     def pairing(self, values: Array, amounts: Array) -> Pairing:
         """Linearise the covariance at a map, for the density with these (terms,) amounts."""
         values, amounts = np.ascontiguousarray(values), single(np.append(amounts, 1))
-        work = _SPARSE_COST * values.shape[-1] * sum(each.matrix.nnz for each in self._stretches)
+        work = SPARSE_COST * values.shape[-1] * sum(each.matrix.nnz for each in self._stretches)
         coupled = shared_map(lambda each: each.coupled(values, amounts), self._stretches, work)
         return Pairing(values.shape, list(zip(self._stretches, coupled, strict=True)))
 
     def term_blocks(self, values: Array, term: int) -> Array:
         """Return what one harmonic of the density adds to Σ: (orders, radial, radial)."""
-        (degrees, columns, size), ours = values.shape, self._terms[term]
-        coupled = (ours.matrix @ values.reshape(-1, size)).reshape(degrees, -1, columns, size)
-        products = values.mT[:, None] @ coupled
+        (count, _, size), ours = values.shape, self._terms[term]
+        offsets = ours.beta.shape[1] // count
+        products = np.zeros((count, offsets, size, size), values.dtype)
+        for degrees, width, matrix in ours.matrices:
+            coupled = (matrix @ values.reshape(-1, size)).reshape(-1, offsets, width, size)
+            np.matmul(values[degrees, None, :width].mT, coupled, out=products[degrees])
         half = (ours.beta @ products.reshape(-1, size * size)).reshape(-1, size, size)
         return half + half.mT
 
@@ -169,15 +175,18 @@ def view_model(harmonics: Harmonics, density_degree: int) -> ViewModel:
 
 
 def _term(entries: Entries, beta: Array, harmonics: Harmonics) -> _Term:
-    (degrees, width), middle = harmonics.filled.shape, beta.shape[-1] // 2
-    ours = entries[entries.offsets >= middle]
-    slots = ours.degrees.astype(np.int32) * (middle + 1) + ours.offsets - middle
-    shape = degrees * (middle + 1) * width, degrees * width
+    count, middle = len(harmonics.ranks), beta.shape[-1] // 2
+    upper, matrices = entries[entries.offsets >= middle], []
+    for start in range(0, count, _STRETCH):
+        degrees = slice(start, min(start + _STRETCH, count))
+        ours = upper.within(degrees)
+        width = max(1, int(harmonics.ranks[degrees].max()))
+        slots = (ours.degrees.astype(np.int32) - start) * (middle + 1) + ours.offsets - middle
+        shape = (degrees.stop - start) * (middle + 1) * width, harmonics.filled.size
+        places = slots * width + ours.columns, ours.partners
+        matrices.append((degrees, width, scipy.sparse.csr_array((ours.values, places), shape)))
     beta = beta[..., middle:] * ([0.5] + [1] * middle)
-    return _Term(
-        scipy.sparse.csr_array((ours.values, (slots * width + ours.columns, ours.partners)), shape),
-        single(beta.swapaxes(0, 1).reshape(degrees, -1)),
-    )
+    return _Term(matrices, single(beta.swapaxes(0, 1).reshape(count, -1)))
 
 
 def _stretch(
@@ -189,9 +198,8 @@ def _stretch(
     to_orders = np.linalg.svd(beta, full_matrices=False)[0][..., :channels]
     to_orders[np.abs(to_orders) < 1e-12] = 0
 
-    is_ours = np.zeros(len(harmonics.ranks), bool)
-    is_ours[degrees] = True
-    parts = [each[np.flatnonzero(is_ours.take(each.degrees))] for each in entries]
+    near = [each.within(degrees) for each in entries]
+    parts = [each[np.flatnonzero(each.degrees % 2 == degrees.start % 2)] for each in near]
     terms = np.repeat(np.arange(len(parts), dtype=np.int16) - 1, [len(p.values) for p in parts])
     ours = Entries.joined(parts)
     place = (ours.degrees.astype(np.int32) - degrees.start) // 2

@@ -4,15 +4,18 @@ We expand the Hartley transform Re F − Im F. Its coefficients are the Fourier 
 the factor ±1 or ±i of each degree, so they are all real and give the same C_l.
 """
 
+from functools import cached_property
+
 import attrs
 import numpy as np
 
 from oe_framework.data.volume import Volume
-from oe_framework.maths.arrays import TAU, Array, distances, single
+from oe_framework.maths.arrays import Array, distances, single
 from oe_framework.maths.band import Band
-from oe_framework.maths.harmonics import Harmonics, SphereGrid
+from oe_framework.maths.harmonics import Harmonics
 from oe_framework.maths.nufft import fourier_samples, sum_of_waves
-from oe_framework.maths.shells import Hemisphere, sphere_grid
+from oe_framework.maths.shells import Hemisphere
+from oe_framework.maths.translation import translated, translation_slopes
 
 
 @attrs.frozen(eq=False)
@@ -44,6 +47,11 @@ class Spectrum:
     def with_values(self, values: Array) -> "Spectrum":
         return attrs.evolve(self, values=values)
 
+    @cached_property
+    def in_single(self) -> "Spectrum":
+        """The same in float32, made once for every fit that shares it."""
+        return self.with_values(single(self.values))
+
     def __add__(self, other: "Spectrum") -> "Spectrum":
         return self.with_values(self.values + other.values)
 
@@ -57,37 +65,14 @@ class Spectrum:
         """Move the map by (x, y, z), which must lie along the group's free axes."""
         if not np.any(shift_angstrom):
             return self
-        grid = self._sphere()
-        ahead = grid.to_rings(self.values)
-        opposite, phase = self._opposite(ahead), self._phase(grid, shift_angstrom)
-        if not np.any(shift_angstrom[:2]):  # A move along z has one phase for each ring.
-            moved = ahead * np.cos(phase) + opposite * np.sin(phase)
-            return self.with_values(grid.analyse_rings(moved))
-        moved = grid.around(ahead) * np.cos(phase) + grid.around(opposite) * np.sin(phase)
-        return self.with_values(grid.analyse(moved))
+        moved = translated(self.values, self.harmonics, self.band.nodes, shift_angstrom)
+        return self.with_values(moved)
 
     def slopes(self) -> list[Array]:
         """Return the change in `values` per Å of a move along each of the group's free axes."""
-        axes = self.harmonics.symmetry.free_axes
-        if not len(axes):
+        if not self.harmonics.symmetry.is_cyclic:
             return []
-        grid = self._sphere()
-        opposite = grid.around(self._opposite(grid.to_rings(self.values)))
-        return [grid.analyse(opposite * self._phase(grid, axis)) for axis in axes]
-
-    def _sphere(self) -> SphereGrid:
-        """Return a grid that holds a moved map, in the precision of our values."""
-        return sphere_grid(self.harmonics, self.harmonics.max_degree + 8, self.values.dtype)
-
-    def _phase(self, grid: SphereGrid, shift_angstrom: Array) -> Array:
-        directions = grid.directions() if np.any(shift_angstrom[:2]) else grid.directions()[:1]
-        along, dtype = directions @ shift_angstrom, self.values.dtype
-        return along.astype(dtype)[..., None] * (TAU * self.band.nodes).astype(dtype)
-
-    def _opposite(self, rings: Array) -> Array:
-        """Return the series at −k: those of the mirrored ring, half a turn on."""
-        signs = (1 - 2 * (self.harmonics.orders % 2)).astype(rings.dtype)
-        return rings[:, ::-1] * signs[:, None, None]
+        return translation_slopes(self.values, self.harmonics, self.band.nodes)
 
 
 def in_band(spectrum: Spectrum, band: Band, harmonics: Harmonics) -> Spectrum:

@@ -73,6 +73,7 @@ class LocalFit(WholeMapEstimator):
                 bar.update()
             chosen = tightest_within_one_error(np.array(scores), 2 * fit.freedom)
             first, second = snapshots[chosen]
+            del halves, snapshots  # In a fine band they hold a quarter of the memory.
             fit = _settled(fit.merged(first, second), prior, strengths[chosen])
         return Estimate(
             autocorrelation.after(fit),

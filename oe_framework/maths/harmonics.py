@@ -4,6 +4,7 @@ Coefficients are kept as (degree, column, ...) arrays. Degree l fills its first 
 columns, and the rest are zero, so that every step is one batched matrix product.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import attrs
@@ -13,6 +14,10 @@ import scipy
 from oe_framework.maths.arrays import TAU, Array, gauss_legendre
 from oe_framework.maths.products import product
 from oe_framework.maths.symmetry import Symmetry
+from oe_framework.runtime.parallel import shared_map
+
+_ORDERS_IN_A_RUN = 24  # With fewer, the calls cost what the zeros save.
+_NEGLIGIBLE = 0.01  # Of a rounding error. Dropping these also avoids subnormals, which are slow.
 
 
 def legendre_table(max_degree: int, cosines: Array) -> Array:
@@ -80,6 +85,26 @@ class Harmonics:
 
 
 @attrs.frozen(eq=False)
+class _Run:
+    """The Legendre functions of a few orders. High ones vanish in low degrees and near the poles."""
+
+    orders: slice
+    degrees: slice
+    rings: slice
+    legendre: Array
+
+    @classmethod
+    def of(cls, table: Array, all_orders: Array, first: int, dtype: type) -> "_Run":
+        orders = slice(first, first + _ORDERS_IN_A_RUN)
+        legendre = table[np.abs(all_orders[orders])]
+        matters = np.abs(legendre) > _NEGLIGIBLE * np.finfo(dtype).eps
+        degrees = slice(abs(all_orders[first]), table.shape[1])
+        polar = int(matters.any(axis=(0, 1)).argmax())
+        rings = slice(polar, table.shape[2] - polar)
+        return cls(orders, degrees, rings, (legendre * matters)[:, degrees, rings].astype(dtype))
+
+
+@attrs.frozen(eq=False)
 class SphereGrid:
     """Quadrature points on the sphere, as (azimuths, rings), and transforms to harmonics.
 
@@ -90,7 +115,7 @@ class SphereGrid:
     cosines: Array
     ring_weights: Array
     _waves: Array
-    _legendre: Array
+    _runs: list[_Run]
     _mixing: Array | None
 
     @classmethod
@@ -100,14 +125,13 @@ class SphereGrid:
         cosines, weights = gauss_legendre(exact_degree // 2 + 1, -1, 1)
         count = exact_degree // fold + 1
         azimuths = np.arange(count) * TAU / (count * fold)
-        legendre = legendre_table(harmonics.max_degree, cosines)[np.abs(harmonics.orders)]
-        legendre[np.abs(legendre) < 1e-20] = 0  # Subnormal float32 numbers are slow.
+        table, orders = legendre_table(harmonics.max_degree, cosines), harmonics.orders
         return cls(
             azimuths,
             cosines,
             (weights * TAU / count).astype(dtype),
-            azimuthal_waves(harmonics.orders, azimuths).astype(dtype),
-            legendre.astype(dtype),
+            azimuthal_waves(orders, azimuths).astype(dtype),
+            [_Run.of(table, orders, at, dtype) for at in range(0, len(orders), _ORDERS_IN_A_RUN)],
             None if harmonics.symmetry.is_cyclic else harmonics.mixing.astype(dtype),
         )
 
@@ -119,30 +143,33 @@ class SphereGrid:
 
     def synthesise(self, coefficients: Array) -> Array:
         """Map (degrees, columns, shells) to values (azimuths, rings, shells)."""
-        return self.around(self.to_rings(coefficients))
+        ordinary = coefficients if self._mixing is None else self._mixing.mT @ coefficients
+        shape = len(self._waves), len(self.cosines), ordinary.shape[-1]
+        rings = np.zeros(shape, np.result_type(ordinary, self._waves))
+
+        def fill(run: _Run) -> None:
+            out = rings[run.orders, run.rings]
+            np.matmul(run.legendre.mT, ordinary.swapaxes(0, 1)[run.orders, run.degrees], out=out)
+
+        self._each_run(fill, shape[-1])
+        return product(self._waves.T, rings.reshape(len(rings), -1)).reshape(-1, *shape[1:])
 
     def adjoint(self, values: Array) -> Array:
         """Apply the transpose of `synthesise`."""
         rings = product(self._waves, values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
-        return self._from_rings(rings)
+        shape = self._runs[0].degrees.stop, len(rings), values.shape[-1]
+        ordinary = np.zeros(shape, rings.dtype)
+
+        def fill(run: _Run) -> None:
+            out = ordinary.swapaxes(0, 1)[run.orders, run.degrees]
+            np.matmul(run.legendre, rings[run.orders, run.rings], out=out)
+
+        self._each_run(fill, shape[-1])
+        return ordinary if self._mixing is None else self._mixing @ ordinary
 
     def analyse(self, values: Array) -> Array:
         """Integrate values against every harmonic: the inverse of `synthesise`."""
         return self.adjoint(values * self.ring_weights[:, None])
 
-    def to_rings(self, coefficients: Array) -> Array:
-        """Return (orders, rings, shells): each ring's Fourier series, half way to its values."""
-        ordinary = coefficients if self._mixing is None else self._mixing.mT @ coefficients
-        return product(self._legendre.mT, ordinary.swapaxes(0, 1))
-
-    def around(self, rings: Array) -> Array:
-        """Add up each ring's series at its azimuths."""
-        return product(self._waves.T, rings.reshape(len(rings), -1)).reshape(-1, *rings.shape[1:])
-
-    def analyse_rings(self, rings: Array) -> Array:
-        """Undo `to_rings`."""
-        return self._from_rings(rings * (len(self.azimuths) * self.ring_weights[:, None]))
-
-    def _from_rings(self, rings: Array) -> Array:
-        ordinary = product(self._legendre, rings).swapaxes(0, 1)
-        return ordinary if self._mixing is None else self._mixing @ ordinary
+    def _each_run(self, step: Callable[[_Run], None], shells: int) -> None:
+        shared_map(step, self._runs, shells * sum(run.legendre.size for run in self._runs))

@@ -8,6 +8,7 @@ import numpy as np
 from oe_framework.maths.arrays import Array
 from oe_framework.runtime.parallel import shared_map, useful_threads
 
+SPARSE_COST = 20  # A sparse product takes this many times as long as a dense one of equal size.
 _MOST_PIECES = 16
 
 

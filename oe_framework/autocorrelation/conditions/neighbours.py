@@ -24,6 +24,7 @@ from oe_framework.maths.bessel import BesselTable
 from oe_framework.runtime.parallel import shared_map
 
 _SPACING = 0.7  # Between rings, in resolutions: about the finest that the band tells apart.
+_FINEST_ANGSTROM = 8.0  # No pick is placed so well that a finer band would tell more rings apart.
 _RING_WIDTH = 0.4  # A ring's deviation, in spacings, so that the rings add up evenly.
 _SPARE_ORDERS = 8  # Astigmatism and centring errors bring in orders past those that are measured.
 _DEVIATION = 3.0  # Of the count in one ring. A close-packed layer has 6 at contact.
@@ -51,7 +52,7 @@ class Neighbours(Condition):
         band, covariance = forward.band, forward.covariance
         if covariance.crowding is None:
             return cls(np.zeros(0), np.zeros(0))
-        spacing = _SPACING * band.resolution_angstrom
+        spacing = _SPACING * max(band.resolution_angstrom, _FINEST_ANGSTROM)
         distances = covariance.crowding.distances_angstrom(covariance.radius_angstrom, spacing)
         own = forward.linearise(forward.pack(homolog.values), forward.no_effects()).clean
         orders = forward.weights.orders + _SPARE_ORDERS
