@@ -139,7 +139,7 @@ class GaussNewton:
 
     def difference(self, density: Array) -> Spectrum:
         gain = self.likelihood.effects(self.imaging).gain / self.fall_off
-        return self.likelihood.homolog.with_values(self.grid.transform(density) * gain)
+        return self.likelihood.homolog.with_values(single(self.grid.transform(density) * gain))
 
     def _sensitivity(self, spread: Array, change: Callable[[Array], Array]) -> Array:
         """Return the χ² that one deviation of each cell adds, from a probe of them all at once."""

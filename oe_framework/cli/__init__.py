@@ -56,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # We run our own threads. Left alone, these libraries start one for every core on import.
         for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
             os.environ[name] = "1"
-        gc.set_threshold(100_000)  # Imports and STAR rows make many objects, and no cycles.
+        gc.set_threshold(400_000)  # Imports and STAR rows make many objects, and no cycles.
         atexit.register(gc.freeze)  # Or Python searches them all once more before it leaves.
         keep_freed_memory()
         sys.setswitchinterval(2e-4)  # Or a thread of plain Python starves those that call NumPy.

@@ -86,7 +86,7 @@ class Harmonics:
 
 @attrs.frozen(eq=False)
 class _Run:
-    """The Legendre functions of a few orders. High ones vanish in low degrees and near the poles."""
+    """A few orders' Legendre functions. High ones vanish in low degrees and near the poles."""
 
     orders: slice
     degrees: slice

@@ -22,7 +22,7 @@ _CHUNK_BYTES, _FEWEST_FREQUENCIES = 300_000, 16  # Within the cache, yet rows th
 
 
 def translated(values: Array, harmonics: Harmonics, frequencies: Array, shift: Array) -> Array:
-    """Move (degrees, columns, frequencies) values by (x, y, z), along a cyclic group's free axes."""
+    """Move (degrees, columns, frequencies) values by (x, y, z), along the group's free axes."""
     distance, dtype = float(np.linalg.norm(shift)), values.dtype
     axes = zip(shift / distance, _direction_cosines(harmonics), strict=True)
     x, y, z = (2 * amount * matrix for amount, matrix in axes)

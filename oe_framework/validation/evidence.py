@@ -11,6 +11,7 @@ from oe_framework.autocorrelation.base import Autocorrelation
 from oe_framework.autocorrelation.conditions import Noise
 from oe_framework.autocorrelation.images import ImageAutocorrelation
 from oe_framework.autocorrelation.likelihood import Likelihood, Trial
+from oe_framework.data.spectrum import Spectrum
 from oe_framework.estimators.base import Estimate
 from oe_framework.maths.arrays import Array
 from oe_framework.runtime.parallel import threaded_map
@@ -112,17 +113,16 @@ def hold_out(fitted: ImageAutocorrelation, estimate: Estimate) -> HeldOut:
     before = _residuals(halves, halves[0].at(fitted.imaging))
     used = estimate.autocorrelation
     start = with_conditions_of(fitted, used)
-    homolog = start.likelihood.placed(start.imaging, as_delivered=True)
-    # A move does not change a shell's power, so this recovers the envelope of any model.
-    theirs, ours = ((each.values**2).sum((0, 1)) for each in (fitted.seen(used.reference), homolog))
-    envelope = np.sqrt(theirs / ours)
+    envelope = _gain(
+        start.likelihood.placed(start.imaging, as_delivered=True), fitted.seen(used.reference)
+    )
 
     nearest = fitted.with_slopes_near(used)
 
     def test(index: int) -> list[Array]:
         half = halves[index].with_slopes_of(nearest.likelihood)
-        difference = fitted.seen(estimate.half_differences[index]).values / envelope
-        return _residuals(halves, half.fit(start.imaging, half.forward.pack(difference), steps=2))
+        packed = half.forward.pack(fitted.seen(estimate.half_differences[index]).values / envelope)
+        return _residuals(halves, half.fit(start.imaging, packed, steps=2))
 
     (own_first, other_second), (other_first, own_second) = threaded_map(test, (0, 1))
     noise = float(np.mean((before[0] - before[1]) ** 2) / 2)
@@ -151,6 +151,12 @@ def with_conditions_of(fitted: ImageAutocorrelation, used: Autocorrelation) -> I
     if used.expansion.band == fitted.expansion.band:
         return fitted.under(used.conditions)
     return fitted.under(fitted.likelihood.carried(fitted.imaging, used.conditions))
+
+
+def _gain(homolog: Spectrum, reference: Spectrum) -> Array:
+    """A move does not change a shell's power, so this recovers the envelope of any model."""
+    before, after = ((each.values**2).sum((0, 1)) for each in (homolog, reference))
+    return np.sqrt(after / before)
 
 
 def _residuals(halves: list[Likelihood], trial: Trial) -> list[Array]:
