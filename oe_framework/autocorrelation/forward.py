@@ -208,9 +208,10 @@ def _radial_packing(band: Band, radius_angstrom: float) -> Array:
     return vectors[values > _LEAST_SINGULAR_VALUE * values[0]]
 
 
-def fit_bytes(shells: float, z_fold: int, *, fits_views: bool) -> float:
+def fit_bytes(shells: float, *, fits_views: bool) -> float:
     """Estimate the peak memory of a fit, for a molecule whose radius is this many resolutions.
 
-    The figures were measured without symmetry, from 13 to 26 shells.
+    The figures were measured without symmetry, from 13 to 26 shells. A fit of the views needs less
+    with symmetry, but the poses that follow it need as much.
     """
-    return 3e8 + 1.2e5 * shells**3 * (1 + fits_views / z_fold)
+    return 3e8 + (1.3e5 if fits_views else 8e4) * shells**3

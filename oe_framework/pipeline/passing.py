@@ -132,7 +132,7 @@ def _check_size(plan: Plan, homolog: Homolog, band: Band) -> None:
     radius = min(diameter / 2, band.box_radius_angstrom)
     fits_views = any(isinstance(plan.model_for(each), Fitted) for each in plan.estimator)
     require_memory(
-        lambda angstrom: fit_bytes(radius / angstrom, plan.symmetry.z_fold, fits_views=fits_views),
+        lambda angstrom: fit_bytes(radius / angstrom, fits_views=fits_views),
         band.resolution_angstrom,
         f"{homolog.name}: fitting it",
     )

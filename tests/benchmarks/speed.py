@@ -42,7 +42,7 @@ def oe(*arguments):
 def report(label, measured, unit, unit_name):
     seconds, memory = measured
     print(
-        f"{label:44} {seconds:7.1f} s {seconds / unit:7.2f} × {unit_name} {memory:6.2f} GB",
+        f"{label:50} {seconds:7.1f} s {seconds / unit:7.2f} × {unit_name} {memory:6.2f} GB",
         flush=True,
     )
 
@@ -159,12 +159,14 @@ def resolution(folder):
     star = simulated(folder / "fine", "-n", 5000, "--box", 128, "--pixel-size", 2)
     print("5,000 images of 128 px, no symmetry.")
     units = {}
-    for limit in (0.125, 0.25, 0.375, 0.5):
+    for limit in (0.25, 0.375, 0.5):
         band, stored = ("--resolution", 2 / limit), folder / "fine.npz"
         whole = "reconstruct", stored, star.with_name("homolog.mrc"), *band, "-o", folder / "out"
         for name, call in {
             "the pass": ("moments", star, *band, "-o", stored),
             "then anisotropic twicing": (*whole, "--estimator", "anisotropic-twicing"),
+            "or local-fit": whole,
+            "the default, from the particles": (whole[0], star, *whole[2:]),
         }.items():
             measured = oe(*call)
             report(
