@@ -50,7 +50,7 @@ class Nuisances:
 
     def cost(self, residual: Array, imaging: Imaging) -> float:
         """Return χ², with that of our beliefs about the conditions."""
-        beliefs = self.prior @ _vector({name: imaging[name] for name in self.imaging})
+        beliefs = self.prior @ np.concatenate([imaging[name] for name in self.imaging])
         return float(residual @ residual + beliefs @ beliefs)
 
     def step(self, residual: Array) -> Imaging:

@@ -30,11 +30,12 @@ def translated(values: Array, harmonics: Harmonics, frequencies: Array, shift: A
     rows = _rows(values, harmonics)
     amounts = _series(TAU * distance * frequencies).astype(dtype)
     count = max(1, min(rows.nbytes // _CHUNK_BYTES, len(frequencies) // _FEWEST_FREQUENCIES))
-    parts = list(
-        zip(*(np.array_split(each, count, axis=1) for each in (rows, amounts)), strict=True)
+    row_parts, amount_parts = (np.array_split(each, count, axis=1) for each in (rows, amounts))
+    sums = shared_map(
+        lambda index: _cosine_and_sine(twice_t, row_parts[index], amount_parts[index]),
+        range(count),
+        SPARSE_COST * twice_t.nnz * amounts.size,
     )
-    work = SPARSE_COST * twice_t.nnz * amounts.size
-    sums = shared_map(lambda part: _cosine_and_sine(twice_t, *part), parts, work)
     cosine, sine = (np.hstack(each) for each in zip(*sums, strict=True))
     return _padded(cosine + sine * _signs(harmonics, dtype), harmonics)
 

@@ -142,7 +142,7 @@ def test_the_thread_count_is_obeyed(particles, threads):
 def test_a_request_that_cannot_fit_is_refused_before_any_image_is_read(
     particles, homolog, monkeypatch
 ):
-    monkeypatch.setattr(memory, "memory_limit", lambda: 3.3e8)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 3.1e8)
     monkeypatch.setattr(type(particles.source), "read", lambda *_: pytest.fail("an image was read"))
     with pytest.raises(InputError, match=r"would need about .* GB at 11 Å.*Give --resolution \d+"):
         Reconstructor(resolution_angstrom=11, threads=1).run(particles, homolog)
