@@ -22,7 +22,13 @@ from oe_framework.validation.compactness import Compactness, compactness
 from oe_framework.validation.confidence import confidence_map
 from oe_framework.validation.evidence import HeldOut
 from oe_framework.validation.pose_evidence import PoseEvidence
-from oe_framework.validation.verdict import DENSE_CORE, SURELY_ONE_SIDED, Verdict, judge_poses
+from oe_framework.validation.verdict import (
+    DENSE_CORE,
+    SURELY_ONE_SIDED,
+    Verdict,
+    is_cramped,
+    judge_poses,
+)
 
 # What is fainter than this share of the highest site, and within this many times the scatter over
 # the molecule, is how real molecules depart from their models. It is left out of the map.
@@ -38,12 +44,14 @@ def finish(plan: Plan, state: Refinement, first: FirstAnswer) -> Outcome[Finishe
     faint = min(_FAINT_SHARE * shape.height, _SCATTERS * shape.scatter)
     delivery = delivery.without_faint_parts(faint)
     evidence = _evidence(state, delivery, shape)
-    verdict = judge_poses(evidence, first.verdict, first.evidence.homolog_fit.explained_share)
+    grid, explained = delivery.scene.grid, first.evidence.homolog_fit.explained_share
+    cramped = is_cramped(delivery.scene.reach * grid.limit + 1, plan.symmetry.order)
+    verdict = judge_poses(evidence, first.verdict, explained, cramped=cramped)
     if not evidence.is_conclusive:
         return Outcome(Finished(evidence=evidence, verdict=verdict))
 
     supported, prior = verdict is Verdict.SUPPORTED, delivery.scene.prior
-    grid, offset = delivery.scene.grid, (prior.offset + state.chains[1].scene.prior.offset) / 2
+    offset = (prior.offset + state.chains[1].scene.prior.offset) / 2
     if not supported:  # The half maps still show what was found.
         delivery = attrs.evolve(delivery, difference=0 * delivery.difference)
     offset_angstrom = offset * grid.width_angstrom

@@ -6,7 +6,7 @@ from oe_framework.autocorrelation.conditions.magnification import MOST_MAGNIFICA
 from oe_framework.maths.symmetry import Symmetry
 from oe_framework.validation.evidence import MomentsEvidence
 from oe_framework.validation.pose_evidence import PoseEvidence
-from oe_framework.validation.verdict import MOST_LEFT_BY_MAP, Verdict, judge_moments
+from oe_framework.validation.verdict import DENSE_CORE, MOST_LEFT_BY_MAP, Verdict, judge_moments
 
 # The signal's radius over the homolog's, between which a right homolog lies. The signal fades a
 # little inside a molecule's tips, and the CTF and centring errors carry it a little past them.
@@ -35,6 +35,13 @@ def explain(verdict: Verdict, clues: Clues, poses: PoseEvidence | None) -> str |
         return (
             "Aligned to the homolog, the images do not show its finer detail. They may be too few "
             "or too faint for that, or it may be another molecule."
+        )
+    is_confirmed = poses is not None and poses.is_conclusive and poses.core <= DENSE_CORE
+    if verdict is Verdict.TOO_LITTLE_DATA and is_confirmed:
+        return (
+            "The half sets agree on a faint bump. In so small a molecule of this symmetry, it "
+            "cannot be told from the way that any molecule departs from its model. A finer "
+            "--resolution may tell."
         )
     if verdict is Verdict.TOO_LITTLE_DATA and moments_fail:
         return (

@@ -24,10 +24,6 @@ Withheld = Literal["cramped", "needs-poses"]
 # In C1 and C2 the fit to the moments has false minima: it missed about half of the lumps that were
 # planted at one to three times the limit. There, only poses can vouch for a limit.
 _LEAST_ORDER_FOR_MOMENTS = 3
-# Resolution cells in an asymmetric unit. With fewer, a lump's copies crowd the molecule: they pass
-# for a change of its size or scale, and raise the scatter that they are held against. About half of
-# those that were planted at the limit were missed there, with poses and without.
-_FEWEST_CELLS = 40
 # A fit has to find the lump before the other half set can confirm it. Near the limit it explains
 # about this share of the lump's χ², and the lower half set shows this share of its height.
 _EXPLAINED, _SHOWN = 0.55, 0.45
@@ -58,7 +54,7 @@ def why_withheld(
     band: Band, radius_angstrom: float, order: int, *, has_poses: bool
 ) -> Withheld | None:
     """Say why a limit for a molecule of this size and symmetry would not hold, if it would not."""
-    if 4 / 3 * np.pi * (radius_angstrom * band.limit) ** 3 / order < _FEWEST_CELLS:
+    if verdict.is_cramped(radius_angstrom * band.limit, order):
         return "cramped"
     return None if has_poses or order >= _LEAST_ORDER_FOR_MOMENTS else "needs-poses"
 

@@ -1,5 +1,6 @@
 """The verdict: whether the particles support a difference from the homolog."""
 
+import math
 from enum import StrEnum
 
 import attrs
@@ -32,6 +33,10 @@ REWRITTEN = 0.3
 # Nine in ten of those that lack a domain do, and a wrong one on real picks explains a third.
 LEAST_EXPLAINED_UNCONFIRMED = 0.5
 DENSE_CORE = 0.5  # Of the protein's density. Neighbours leave a hollow there, if anything.
+# Resolution cells in an asymmetric unit. With fewer, a lump's copies crowd the molecule: they pass
+# for a change of its size or scale, and about half of those at the detection limit are missed. And
+# the rest is too small to measure the scatter on, so a low lump looks like a bump of the shell.
+_FEWEST_CELLS = 40
 SURELY_ONE_SIDED = 1.0  # In log-likelihood, for each image.
 
 
@@ -147,7 +152,9 @@ def judge_moments(evidence: MomentsEvidence) -> Verdict:
     return Verdict.NO_DIFFERENCE
 
 
-def judge_poses(evidence: PoseEvidence, from_moments: Verdict, explained_share: float) -> Verdict:
+def judge_poses(
+    evidence: PoseEvidence, from_moments: Verdict, explained_share: float, *, cramped: bool = False
+) -> Verdict:
     """Decide from single images. Where those cannot tell, the moments' verdict may stand.
 
     `explained_share` is how much of the moments' signal the homolog alone explains.
@@ -156,8 +163,11 @@ def judge_poses(evidence: PoseEvidence, from_moments: Verdict, explained_share: 
     if evidence.is_conclusive:
         is_sharp = height > max(LEAST_POSED_HEIGHT, LEAST_POSED_PROMINENCE * scatter)
         is_large = height > SURE_HEIGHT or evidence.added_signal > SURE_SIGNAL
-        if evidence.held_out.z_score > SIGNIFICANT and (is_large or is_sharp):
+        is_shared = evidence.held_out.z_score > SIGNIFICANT
+        if is_shared and (is_large or (is_sharp and not cramped)):
             return Verdict.SUPPORTED
+        if is_shared and cramped and height > LEAST_POSED_HEIGHT:
+            return Verdict.TOO_LITTLE_DATA
         return Verdict.TOO_LITTLE_DATA if evidence.core > DENSE_CORE else Verdict.NO_DIFFERENCE
     moments_fail = from_moments is Verdict.DOES_NOT_FIT
     is_bent = evidence.added_signal > SURE_SIGNAL
@@ -168,6 +178,11 @@ def judge_poses(evidence: PoseEvidence, from_moments: Verdict, explained_share: 
     # images that can be aligned do not show the homolog, the moments may have bent a stranger.
     is_doubtful = moments_fail or explained_share < LEAST_EXPLAINED_UNCONFIRMED
     return Verdict.TOO_LITTLE_DATA if is_doubtful or evidence.is_alignable else from_moments
+
+
+def is_cramped(shells: float, order: int) -> bool:
+    """Whether a molecule with this many resolutions in its radius has too few for its symmetry."""
+    return 4 / 3 * math.pi * shells**3 / order < _FEWEST_CELLS
 
 
 def stands_out(compactness: Compactness) -> bool:

@@ -63,6 +63,21 @@ def test_a_homolog_that_explains_little_is_believed_only_if_single_images_confir
     assert judge_poses(faint, Verdict.SUPPORTED, 0.15) is Verdict.TOO_LITTLE_DATA
 
 
+@pytest.mark.parametrize(
+    ("height", "scatter", "if_roomy", "if_cramped"),
+    [
+        (0.1, 0.005, Verdict.NO_DIFFERENCE, Verdict.NO_DIFFERENCE),
+        (0.2, 0.01, Verdict.SUPPORTED, Verdict.TOO_LITTLE_DATA),
+        (0.3, 0.05, Verdict.NO_DIFFERENCE, Verdict.TOO_LITTLE_DATA),
+        (0.6, 0.05, Verdict.SUPPORTED, Verdict.SUPPORTED),
+    ],
+)
+def test_in_a_cramped_molecule_a_low_bump_proves_nothing(height, scatter, if_roomy, if_cramped):
+    bump = attrs.evolve(SPREAD_MISFIT, compactness=Compactness(height=height, scatter=scatter))
+    assert judge_poses(bump, Verdict.NO_DIFFERENCE, 0.8) is if_roomy
+    assert judge_poses(bump, Verdict.NO_DIFFERENCE, 0.8, cramped=True) is if_cramped
+
+
 def test_a_homolog_that_is_not_believed_is_told_how_little_it_explains():
     evidence = MomentsEvidence(
         homolog_fit=HomologFit(freedom=5000, signal=100_000, unexplained=85_000, noise=1),
@@ -75,3 +90,4 @@ def test_a_homolog_that_is_not_believed_is_told_how_little_it_explains():
     faint = attrs.evolve(SPREAD_MISFIT, **FAINT)
     assert "explains only 15% of" in explain(Verdict.TOO_LITTLE_DATA, clues, faint)
     assert explain(Verdict.SUPPORTED, clues, SPREAD_MISFIT) is None
+    assert "faint bump" in explain(Verdict.TOO_LITTLE_DATA, clues, SPREAD_MISFIT)
