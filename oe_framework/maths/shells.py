@@ -2,7 +2,6 @@
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import attrs
 import numpy as np
@@ -13,8 +12,8 @@ from oe_framework.maths.harmonics import Harmonics, SphereGrid
 
 
 @lru_cache(maxsize=6)
-def sphere_grid(harmonics: Harmonics, content_degree: int, dtype: np.dtype[Any]) -> SphereGrid:
-    return SphereGrid.build(harmonics, harmonics.max_degree + content_degree, dtype.type)
+def _sphere_grid(harmonics: Harmonics, content_degree: int) -> SphereGrid:
+    return SphereGrid.build(harmonics, harmonics.max_degree + content_degree, np.float32)
 
 
 @attrs.frozen(eq=False)
@@ -33,7 +32,7 @@ class Hemisphere:
     @classmethod
     def build(cls, band: Band, harmonics: Harmonics) -> "Hemisphere":
         degree = int(TAU * band.limit * band.box_radius_angstrom) + 8
-        grid = sphere_grid(harmonics, degree, np.dtype(np.float32))
+        grid = _sphere_grid(harmonics, degree)
         upper = grid.cosines > -1e-9
         weights = grid.ring_weights * np.where(grid.cosines > 1e-9, 2, 1)
         return cls(band, harmonics, grid, upper, weights[upper, None] / harmonics.symmetry.z_fold)

@@ -45,7 +45,8 @@ def finish(plan: Plan, state: Refinement, first: FirstAnswer) -> Outcome[Finishe
     delivery = delivery.without_faint_parts(faint)
     evidence = _evidence(state, delivery, shape)
     grid, explained = delivery.scene.grid, first.evidence.homolog_fit.explained_share
-    cramped = is_cramped(delivery.scene.reach * grid.limit + 1, plan.symmetry.order)
+    shells = delivery.scene.reach * grid.limit + 1  # One past the homolog, as for the limit.
+    cramped = is_cramped(shells, plan.symmetry.order)
     verdict = judge_poses(evidence, first.verdict, explained, cramped=cramped)
     if not evidence.is_conclusive:
         return Outcome(Finished(evidence=evidence, verdict=verdict))
