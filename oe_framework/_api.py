@@ -4,6 +4,7 @@ from oe_framework.assignment import Assignment, assign
 from oe_framework.autocorrelation import (
     Autocorrelation,
     AutocorrelationModel,
+    Condition,
     Fitted,
     Kam,
     MeasuredAutocorrelation,
@@ -42,6 +43,7 @@ from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.registry import register, registered, resolve
 from oe_framework.simulation import Microscope, phantom
 from oe_framework.sites.sites import Site
+from oe_framework.validation.accuracy import map_error
 from oe_framework.validation.fsc import fsc
 
 __all__ = [
@@ -53,6 +55,7 @@ __all__ = [
     "Basis",
     "CoefficientEstimator",
     "Coefficients",
+    "Condition",
     "Covariance",
     "CovarianceEstimator",
     "Ctf",
@@ -84,6 +87,7 @@ __all__ = [
     "WholeMapEstimator",
     "assign",
     "fsc",
+    "map_error",
     "phantom",
     "read_homolog",
     "read_particles",

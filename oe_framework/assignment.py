@@ -8,6 +8,7 @@ import numpy as np
 from oe_framework.data.particles import Particles
 from oe_framework.io.export import format_subset
 from oe_framework.maths.arrays import Array
+from oe_framework.results.record import RunRecord
 from oe_framework.results.result import Result
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import PathLike, writing
@@ -59,17 +60,17 @@ def assign(
         checkpoint: a file in which progress is saved, and from which the sorting resumes.
     """
     # This loads the compiled loops, which the package's other users need not wait for.
-    from oe_framework.pipeline.assigning import Reference, assign_all, open_run, recorded_particles
+    from oe_framework.pipeline.sorting import Reference, assign_all, recorded_particles
 
     if isinstance(run, Result):
-        record = run.record
-        reference = Reference.of("the result", record, run.homolog, run.difference)
+        record = RunRecord.of(run.record, "the result")
+        reference = Reference("the result", record, run.homolog, run.difference)
     else:
-        reference, record = open_run(Path(run))
+        reference = Reference.load(Path(run))
     if particles is None:
-        particles = recorded_particles(record, reference.name)
+        particles = recorded_particles(reference.record, reference.name)
     with running(threads=threads, progress=progress):
         found = assign_all(
             reference, particles, executor, None if checkpoint is None else Path(checkpoint)
         )
-    return Assignment(particles=found.particles, classes=found.kinds)
+    return Assignment(particles=found.particles, classes=found.classes)

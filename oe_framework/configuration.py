@@ -7,11 +7,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from oe_framework.results.record import FORMAT_VERSION, check_version
+from oe_framework.io.records import FORMAT_VERSION, MAX_BYTES, check_version, read_record
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.text import read_text
 
-_MAX_BYTES = 1 << 26
 # What word processors and web pages make of quotes and spaces.
 _TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u2009\u202f\u3000", '"""\'\'    ')
 # The command line's names for settings, and the other spelling.
@@ -50,14 +49,13 @@ def format_configuration(settings: Mapping[str, Any]) -> str:
 
 
 def _read(path: Path) -> dict[str, dict[str, Any]]:
-    text = read_text(path, _MAX_BYTES)
+    text = read_text(path, MAX_BYTES)
     try:
-        if not text.lstrip().startswith("{"):
-            settings = _as_meant(_parse_toml(text), path)
-            _check_version(settings, path)
-            return {"configuration": settings, "inputs": {}}
-        record = json.loads(text)
-        _check_version(record, path)
+        if text.lstrip().startswith("{"):
+            record = read_record(path)
+        else:
+            record = {"configuration": _as_meant(_parse_toml(text), path)}
+            check_version(record["configuration"], path)
         return {
             "configuration": dict(record["configuration"]),
             "inputs": dict(record.get("inputs", {})),
@@ -102,10 +100,3 @@ def _unquoted(value: Any) -> Any:
     if re.fullmatch(r"\d{1,9}(\.\d+)?", text):
         return float(text) if "." in text else int(text)
     return _TRUTHS.get(text.lower(), text)
-
-
-def _check_version(document: Mapping[str, Any], path: Path) -> None:
-    version = document.get("format_version", FORMAT_VERSION)
-    if isinstance(version, bool) or not isinstance(version, int | float) or version % 1:
-        raise InputError(f"{path}: format_version must be a whole number; got {version!r}")
-    check_version({"format_version": int(version)}, path)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from oe_framework.autocorrelation import AutocorrelationModel
+from oe_framework.autocorrelation import Autocorrelation, AutocorrelationModel
 from oe_framework.basis import Basis, SphericalBessel
 from oe_framework.configuration import format_configuration, read_configuration
 from oe_framework.covariance import CovarianceEstimator, Moments, ShrinkageCovariance
@@ -16,7 +16,7 @@ from oe_framework.data.particles import Particles
 from oe_framework.data.volume import Volume
 from oe_framework.estimators import CoefficientEstimator
 from oe_framework.maths.symmetry import Symmetry, as_symmetry
-from oe_framework.pipeline.moments import make_moments
+from oe_framework.pipeline.flipping import read_and_pass
 from oe_framework.pipeline.plan import Plan
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import PathLike, writing
@@ -70,13 +70,14 @@ class Reconstructor:
     """Makes a map from particles and a homolog. Each part is an object, or a name with settings.
 
     Attributes:
-        estimator: one or several. The first gives `Result.map` and the verdict.
+        estimator: one or several. Each gets its own map and score, and the first gives
+            `Result.map`. The verdict is about the particles, and rests on none of them.
         autocorrelation: by default each estimator's own choice: `fitted` for `local-fit`, and
             `kam` for the paper's.
         resolution_angstrom, diameter_angstrom, polarity: worked out from the data if None.
         recentre: whether to centre and clean raw picks. If None, the centring error decides.
-        poses: whether to finish the map with poses on a sample of the images. If None, `local-fit`
-            does, and other estimators do not.
+        poses: whether to finish the map with poses on a sample of the images. If None, the first
+            estimator says: `local-fit` and its subclasses do, and the paper's do not.
         resample_views: thin out common views, as the paper does. The particles need angles.
         threads: by default, every core that the process may use.
         progress: show bars on stderr.
@@ -134,7 +135,14 @@ class Reconstructor:
     ) -> Moments:
         """Make the pass alone. `part` = (i, n) takes the i-th of n parts, from 1."""
         with running(threads=self.threads, progress=self.progress):
-            return make_moments(self._plan(executor, checkpoint), particles, part)
+            return read_and_pass(self._plan(executor, checkpoint), particles, part=part)[1]
+
+    def problem(self, particles: Particles | Moments, homolog: Volume) -> Autocorrelation:
+        """Return what the first estimator would get in a run without poses."""
+        from oe_framework.pipeline.run import problem
+
+        with running(threads=self.threads, progress=self.progress):
+            return problem(self._plan(None, None), particles, homolog)
 
     def rank(
         self,

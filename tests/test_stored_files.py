@@ -6,8 +6,8 @@ import pytest
 
 import oe_framework
 from oe_framework import Moments, Reconstructor, SampleCovariance
-from oe_framework.pipeline.assigning import Reference
-from oe_framework.results.record import read_record
+from oe_framework.io.records import read_record
+from oe_framework.results.record import RunRecord
 from oe_framework.validation.accuracy import accuracy
 
 STORED = Path(__file__).parent / "stored"
@@ -40,12 +40,9 @@ def test_configurations_of_format_2_open(name):
 
 @pytest.mark.parametrize("name", ["run_v1.json", "run_v2.json"])
 def test_every_run_json_has_what_sorting_needs(name):
-    blank = oe_framework.Volume(np.zeros((2, 2, 2)), 1.0)
-    record = read_record(STORED / name)
-    assert (
-        Reference.of(name, record, blank, blank).symmetry.name
-        == record["configuration"]["symmetry"]
-    )
+    record = RunRecord.of(read_record(STORED / name), name)
+    assert record.trust.verdict == "supported-difference" and record.found.polarity == "bright"
+    assert record.found.homolog_offset_angstrom.shape == (3,)
 
 
 @pytest.mark.parametrize("name", ["run_v1.json", "configuration_v1.toml"])
@@ -70,6 +67,19 @@ def released_run(tmp_path, monkeypatch):
 def test_a_released_run_folder_still_sorts_its_particles(released_run):
     like, different, neither = oe_framework.assign(released_run).counts()
     assert different > 290 and like + different + neither == 300
+
+
+def test_a_released_run_folder_loads_whole(released_run):
+    loaded, record = oe_framework.Result.load(released_run), read_record(released_run / "run.json")
+    assert loaded.record == record and loaded.moments.count == 300
+    assert loaded.trust.poses.homolog_z == record["trust"]["poses"]["homolog_z"]
+    (site,) = loaded.sites
+    assert site.centre_angstrom == (-15.0, 31.4, -1.2) and loaded.mask(site).data.max() == 1
+    written = oe_framework.read_homolog(released_run / "map.mrc")
+    np.testing.assert_allclose(loaded.map.data, written.data, atol=1e-5 * written.data.max())
+    assert list(loaded.maps) == ["local-fit"] and loaded.backprojection is None
+    loaded.save("copy")
+    assert {p.name for p in Path("copy").iterdir()} == {p.name for p in released_run.iterdir()}
 
 
 def key_paths(value, path=()):

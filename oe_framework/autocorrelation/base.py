@@ -10,9 +10,18 @@ from oe_framework.autocorrelation.legendre import factorise
 from oe_framework.basis.base import Coefficients, Expansion
 from oe_framework.basis.polar_grid import PolarGrid
 from oe_framework.covariance.base import Covariance
-from oe_framework.data.spectrum import Spectrum
+from oe_framework.data.spectrum import Spectrum, radial_gain
+from oe_framework.data.volume import Volume
 from oe_framework.maths.arrays import Array
+from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.registry import Part
+
+
+class Matrices(tuple[Array, ...]):
+    """Each degree's C_l. It answers to `matrices` and to `matrices()` alike."""
+
+    def __call__(self) -> "Matrices":
+        return self
 
 
 class Autocorrelation(ABC):
@@ -51,6 +60,21 @@ class Autocorrelation(ABC):
     def homolog(self) -> Coefficients:
         """The reference's coefficients: the paper's B."""
         return self.expansion.project(self.reference)
+
+    def coefficients_of(self, volume: Volume) -> Coefficients:
+        """Return the A_l of a map that overlays the homolog's file, on the scale of `matrices`.
+
+        In a simulation, give it the truth. It must be a whole molecule, since a model of images
+        fits its envelope and place to them, as it did the homolog's.
+        """
+        expansion, known = self.expansion, self.expansion.homolog
+        if known is None:
+            raise InputError("only the problem of a Reconstructor knows the homolog's file")
+        given, other = (expansion.spectrum_of(each) for each in (known, known.with_map(volume)))
+        return expansion.project(self._matched(other, given))
+
+    def _matched(self, other: Spectrum, homolog: Spectrum) -> Spectrum:
+        return other.with_values(other.values * radial_gain(homolog, self.reference))
 
     def factor(self, degree: int) -> Array:
         """Return an (S_l, D_l) F, where F Fᵀ is C_l cut to the rank that the symmetry allows."""

@@ -49,8 +49,8 @@ class Descent(Protocol):
     def following(self, coarse: Self) -> Self:
         """Start from where the `coarser` search has got to."""
 
-    def improved(self, spread: Array, steps: int, *, greedy: bool = False) -> Self:
-        """Take one round, where `spread` is the prior deviation of each grid value.
+    def improved(self, deviations: Array, steps: int, *, greedy: bool = False) -> Self:
+        """Take one round, where `deviations` is the prior deviation of each grid value.
 
         A `greedy` round spends its steps where the spread is large. It gets less far, but is
         less often led into a minimum that is not compact.
@@ -116,23 +116,23 @@ class GradientDescent:
     def following(self, coarse: Self) -> "GradientDescent":
         return self
 
-    def improved(self, spread: Array, steps: int, *, greedy: bool = False) -> "GradientDescent":
+    def improved(self, deviations: Array, steps: int, *, greedy: bool = False) -> "GradientDescent":
         expansion, homolog, sphere = self.data.expansion, self.data.homolog, self.grid.sphere
         excess = max(1.0, self.held_out(self) / self.freedom)
         measure = expansion.band.weights * expansion.band.nodes**2
 
         def cost(u: Array) -> tuple[float, Array]:
-            difference = self.difference(spread * u.reshape(spread.shape))
+            difference = self.difference(deviations * u.reshape(deviations.shape))
             value, gradient = self.data.misfit(homolog + expansion.project(difference))
             values = expansion.spectrum(gradient).values * measure @ self.grid.hankel.mT
-            pull = spread * sphere.synthesise(values) * sphere.ring_weights[:, None]
+            pull = deviations * sphere.synthesise(values) * sphere.ring_weights[:, None]
             return value / excess + u @ u, pull.ravel() / excess + 2 * u
 
-        first = (self.density / spread).ravel().astype(float)
+        first = (self.density / deviations).ravel().astype(float)
         best = scipy.optimize.minimize(
             cost, first, jac=True, method="L-BFGS-B", options={"maxiter": _ITERATIONS * steps}
         )
-        return self.at(single(spread * best.x.reshape(spread.shape)))
+        return self.at(single(deviations * best.x.reshape(deviations.shape)))
 
     def held_out(self, other: Self) -> float:
         change = self.data.expansion.project(self.difference(self.density))

@@ -93,30 +93,30 @@ class GaussNewton:
             density=self.grid.density(wide.values * fade * self.fall_off),
         )
 
-    def improved(self, spread: Array, steps: int, *, greedy: bool = False) -> Self:
+    def improved(self, deviations: Array, steps: int, *, greedy: bool = False) -> Self:
         here, nuisances = self._trial.model, self._trial.nuisances
         residual = nuisances.remainder(here.residual)
         # Whatever the model cannot explain counts as extra noise.
         excess = max(1.0, float(residual @ residual) / self.freedom)
 
         def change(u: Array) -> Array:
-            return here.apply(self._pack(spread * u))
+            return here.apply(self._pack(deviations * u))
 
         def pull(misfit: Array) -> Array:
-            return spread * self._pack_adjoint(here.adjoint(misfit / excess))
+            return deviations * self._pack_adjoint(here.adjoint(misfit / excess))
 
         def cost(fit: GaussNewton) -> float:
             left = nuisances.remainder(fit._trial.residual)
-            return float(left @ left / excess + np.sum((fit.density / spread) ** 2))
+            return float(left @ left / excess + np.sum((fit.density / deviations) ** 2))
 
         def beyond_conditions(u: Array) -> Array:
             return nuisances.remove(change(u))
 
         # The prior's variances span five powers of ten, which this takes out of the problem.
-        diagonal = 1 if greedy else 1 + self._sensitivity(spread, beyond_conditions) / excess
+        diagonal = 1 if greedy else 1 + self._sensitivity(deviations, beyond_conditions) / excess
         step = conjugate_gradients(
             lambda u: u + pull(beyond_conditions(u)),
-            pull(residual) - self.density / spread,
+            pull(residual) - self.density / deviations,
             steps=steps,
             tolerance=_TOLERANCE,
             precondition=lambda r: r / diagonal,
@@ -127,7 +127,7 @@ class GaussNewton:
                 self,
                 likelihood=self._trial.informed,
                 imaging=self.likelihood.stepped(self.imaging, conditions, length),
-                density=self.density + length * spread * step,
+                density=self.density + length * deviations * step,
             )
             if cost(trial) < cost(self):
                 return trial
@@ -141,11 +141,11 @@ class GaussNewton:
         gain = self.likelihood.effects(self.imaging).gain / self.fall_off
         return self.likelihood.homolog.with_values(single(self.grid.transform(density) * gain))
 
-    def _sensitivity(self, spread: Array, change: Callable[[Array], Array]) -> Array:
+    def _sensitivity(self, deviations: Array, change: Callable[[Array], Array]) -> Array:
         """Return the χ² that one deviation of each cell adds, from a probe of them all at once."""
         grid, order = self.grid, self.likelihood.homolog.harmonics.symmetry.order
         cell = (grid.band.resolution_angstrom / 2) ** 3 * order
-        variances, probe = spread**2 * grid.volumes, change(_signs(grid.shape))
+        variances, probe = deviations**2 * grid.volumes, change(_signs(grid.shape))
         return variances * float(probe @ probe * cell / grid.integral(variances))
 
     def _pack(self, density: Array) -> Array:

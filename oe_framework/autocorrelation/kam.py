@@ -1,4 +1,7 @@
-"""The paper's model."""
+"""The paper's model: Kam (1980, doi:10.1016/0022-5193(80)90088-0).
+
+C_l(k1, k2) = Σ_m A_lm(k1) A_lm(k2) = 2π (2l + 1) ∫ Σ(k1, k2, ψ) P_l(cos ψ) sin ψ dψ
+"""
 
 import attrs
 

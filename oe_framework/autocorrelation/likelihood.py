@@ -19,6 +19,7 @@ _SETTLED = 1e-3  # A gain of this share of the cost is not worth another step.
 # serve until the map or the model has changed by this share. The worse the model fits, the less
 # they may drift, unless they are dear.
 _DRIFT = 0.2
+_NUDGE = 0.05  # Of a condition's deviation. In float32, a smaller step would be lost.
 
 
 @attrs.frozen(eq=False)
@@ -107,8 +108,22 @@ class Likelihood:
                 through = partial(self._through, later, imaging, here)
                 columns = condition.columns(here)
                 columns += shared_map(through, changes, len(changes) * self.forward.work)
+                columns = columns or self._by_differences(condition, imaging, here)
                 found[condition.name] = single(columns).reshape(-1, self.forward.freedom)
         return found
+
+    def _by_differences(
+        self, condition: Condition, imaging: Imaging, here: Linearisation
+    ) -> list[Array]:
+        """Return the columns of a condition that gives none itself."""
+        values, nudge = imaging[condition.name], _NUDGE * condition.deviation
+
+        def residual(step: Array) -> Array:
+            difference = here.packed - self.forward.pack(self.placed(imaging).values)
+            return self.at({**imaging, condition.name: values + step}, difference).residual
+
+        steps = nudge * np.eye(len(values))
+        return [(residual(-step) - residual(step)) / (2 * nudge) for step in steps]
 
     def _through(
         self, later: Sequence[Condition], imaging: Imaging, here: Linearisation, change: Spectrum
@@ -206,7 +221,7 @@ class Trial:
             values = imaging[condition.name] = self.imaging[condition.name]
             priors.append(condition.prior(values))
             at_bound.append(1.0 * (values >= condition.highest) - (values <= condition.lowest))
-        # The worse the model fits, the less the data may overrule our beliefs.
+        # The worse the model fits, the less the data may overrule the prior.
         prior = block_diagonal(priors) * np.sqrt(self.model.excess)
         columns = np.concatenate([self.informed.slopes[name].columns for name in imaging])
         return Nuisances.build(imaging, columns, prior, self.residual, np.concatenate(at_bound))

@@ -49,9 +49,9 @@ class Nuisances:
         return cls(imaging, prior, basis, steps)
 
     def cost(self, residual: Array, imaging: Imaging) -> float:
-        """Return χ², with that of our beliefs about the conditions."""
-        beliefs = self.prior @ np.concatenate([imaging[name] for name in self.imaging])
-        return float(residual @ residual + beliefs @ beliefs)
+        """Return χ², with that of the conditions' prior."""
+        pulls = self.prior @ np.concatenate([imaging[name] for name in self.imaging])
+        return float(residual @ residual + pulls @ pulls)
 
     def step(self, residual: Array) -> Imaging:
         """Return the change in each condition that best explains a residual."""
@@ -68,8 +68,8 @@ class Nuisances:
         return residual - single(self._explained(residual)) @ self.basis
 
     def _explained(self, residual: Array) -> Array:
-        beliefs = self.prior @ _vector(self.imaging)
-        return self.basis @ residual - self.steps @ (self.prior.T @ beliefs)
+        pulls = self.prior @ _vector(self.imaging)
+        return self.basis @ residual - self.steps @ (self.prior.T @ pulls)
 
 
 def _vector(imaging: Imaging) -> Array:

@@ -8,8 +8,9 @@ from functools import cached_property
 import attrs
 import numpy as np
 
+from oe_framework.data.homolog import Homolog
 from oe_framework.data.spectrum import Spectrum
-from oe_framework.data.volume import Volume
+from oe_framework.data.volume import Volume, magnified
 from oe_framework.maths.arrays import TAU, Array
 from oe_framework.maths.band import Band
 from oe_framework.maths.harmonics import Harmonics
@@ -57,6 +58,8 @@ class Expansion:
     radius_angstrom: float
     harmonics: Harmonics
     radial: tuple[Array, ...] = attrs.field(repr=False)
+    #: In a run, the known map that it was built around.
+    homolog: Homolog | None = attrs.field(default=None, kw_only=True, repr=False)
 
     @property
     def max_degree(self) -> int:
@@ -73,6 +76,11 @@ class Expansion:
     def projectors(self) -> tuple[Array, ...]:
         """For each degree, the (S_l, nodes) matrix that takes A_lm(k) to its coefficients."""
         return tuple(f * self.band.weights * self.band.nodes**2 for f in self.radial)
+
+    def spectrum_of(self, homolog: Homolog) -> Spectrum:
+        """Transform a known map: centred, on the axes, and at its magnification."""
+        volume = magnified(homolog.on_grid(self.band), homolog.magnification)
+        return Spectrum.from_volume(volume, self.band, self.harmonics)
 
     def expand(self, volume: Volume) -> "Coefficients":
         """Project a map onto the basis."""

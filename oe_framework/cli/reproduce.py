@@ -60,7 +60,7 @@ def run(options: argparse.Namespace) -> None:
             check_writable(options.output / f"{name}.{suffix}", overwrite=options.overwrite)
     files = _files(options)
     for name in names:
-        experiment = importlib.import_module(f"oe_framework.paper.{name.replace('-', '_')}")
+        experiment = importlib.import_module(f"oe_framework.experiments.{name.replace('-', '_')}")
         arguments = [*(files if name in ("trpv1", "views") else ())]
         if options.count and name != "cat":
             arguments.append(options.count)

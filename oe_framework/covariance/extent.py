@@ -10,6 +10,7 @@ from oe_framework.covariance.sample import SampleCovariance
 from oe_framework.covariance.steerable import steerable
 from oe_framework.covariance.survey import MIN_SHELLS
 from oe_framework.covariance.transfer import multiplicities
+from oe_framework.maths.arrays import Array
 
 Polarity = Literal["bright", "dark"]
 
@@ -21,11 +22,10 @@ def signal_radius_angstrom(covariance: Covariance) -> float:
 
     A molecule's tips point sideways in few views, so its signal fades a little inside them.
     """
-    band, used = covariance.band, covariance.used
-    radii = steerable(band).radii_angstrom[: len(used), : used.shape[1]][used]
-    unit = np.einsum("mii->mi", covariance.noise_blocks(np.ones(band.size)))[used]
-    noise = np.einsum("mii->mi", covariance.noise_blocks(covariance.noise_spectrum))[used]
-    excess = (np.einsum("mii->mi", covariance.second_moment)[used] - noise) / unit
+    band, radii = covariance.band, _radii_angstrom(covariance)
+    unit = _diagonal(covariance, covariance.noise_blocks(np.ones(band.size)))
+    noise = _diagonal(covariance, covariance.noise_blocks(covariance.noise_spectrum))
+    excess = (_diagonal(covariance, covariance.second_moment) - noise) / unit
     grid = np.linspace(0, covariance.radius_angstrom, 100)
     weights = np.exp(-(((grid[:, None] - radii) / (0.5 * band.resolution_angstrom)) ** 2))
     profile = weights @ excess / weights.sum(axis=1)
@@ -37,21 +37,22 @@ def signal_radius_angstrom(covariance: Covariance) -> float:
     return float(1.1 * edge + band.resolution_angstrom / 2)
 
 
-def picks_strength(moments: Moments, resolution_angstrom: float) -> float:
-    """Return the square of a typical pick's signal-to-noise ratio, whatever molecule it holds.
+def coarsened(moments: Moments, resolution_angstrom: float) -> Moments:
+    """Narrow the band towards a resolution, if it is finer, but leave enough of it for a fit."""
+    coarsest = 2 * moments.band.box_radius_angstrom / MIN_SHELLS
+    finest = moments.band.resolution_angstrom
+    return moments.narrowed(max(finest, min(resolution_angstrom, coarsest)))
+
+
+def picks_snr(moments: Moments, resolution_angstrom: float) -> float:
+    """Return a typical pick's signal-to-noise ratio as a whole, whatever molecule it holds.
 
     It is the power that the box's middle has over its rim, up to a resolution.
     """
-    band = moments.band
-    coarsest = 2 * band.box_radius_angstrom / MIN_SHELLS
-    resolution = max(band.resolution_angstrom, min(resolution_angstrom, coarsest))
-    covariance = SampleCovariance().estimate(moments.narrowed(resolution))
-    used = covariance.used
-    radii = steerable(covariance.band).radii_angstrom[: len(used), : used.shape[1]][used]
-    power, noise = (
-        np.einsum("mii->mi", blocks)[used]
-        for blocks in (covariance.second_moment, covariance.noise_blocks(covariance.noise_spectrum))
-    )
+    covariance = SampleCovariance().estimate(coarsened(moments, resolution_angstrom))
+    used, radii = covariance.used, _radii_angstrom(covariance)
+    power = _diagonal(covariance, covariance.second_moment)
+    noise = _diagonal(covariance, covariance.noise_blocks(covariance.noise_spectrum))
     counts, ratios = (multiplicities(len(used))[:, None] * used)[used], power / noise
     rim = radii >= _RIM * radii.max()
     excess = counts * (ratios / np.average(ratios[rim], weights=counts[rim]) - 1)
@@ -65,3 +66,13 @@ def polarity(covariance: Covariance, radius_angstrom: float) -> Polarity:
     spot = np.exp(-2 * (np.pi * band.nodes * radius_angstrom / 2.5) ** 2)
     overlap = covariance.projector[0] @ spot
     return "bright" if overlap @ covariance.sums.first[: len(overlap)] >= 0 else "dark"
+
+
+def _radii_angstrom(covariance: Covariance) -> Array:
+    """Return where each steerable function in use lies."""
+    used = covariance.used
+    return steerable(covariance.band).radii_angstrom[: len(used), : used.shape[1]][used]
+
+
+def _diagonal(covariance: Covariance, blocks: Array) -> Array:
+    return np.einsum("mii->mi", blocks)[covariance.used]

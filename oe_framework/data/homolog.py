@@ -5,7 +5,7 @@ import numpy as np
 import scipy
 
 from oe_framework.data.axes import find_axes
-from oe_framework.data.volume import Volume, interior_level, magnified
+from oe_framework.data.volume import Volume, interior_level
 from oe_framework.maths.arrays import Array, centred_axis, distances, soft_edge
 from oe_framework.maths.band import Band
 from oe_framework.maths.symmetry import Symmetry
@@ -26,17 +26,17 @@ class Homolog:
         centre_angstrom: (x, y, z) of its centre of mass, from the middle of its own box.
         radius_angstrom: how far it reaches from there.
         resolution_angstrom: the finest detail that it holds.
-        inverted: whether its density was negative.
+        gain: what the file's values were multiplied by. It is negative if its density was.
         rotation: (3, 3), which turns it about its centre onto the symmetry's axes.
         symmetry_agreement: how well it has that symmetry, as a correlation.
-        magnification: how much larger it is in the maps that were made from it.
+        magnification: how much larger it is in the images.
     """
 
     volume: Volume
     centre_angstrom: Array
     radius_angstrom: float
     resolution_angstrom: float
-    inverted: bool
+    gain: float
     rotation: Array
     symmetry_agreement: float
     magnification: float = 1.0
@@ -49,12 +49,11 @@ class Homolog:
     def measure(cls, volume: Volume, symmetry: Symmetry, *, insist: bool = True) -> "Homolog":
         """Measure a map. If we `insist`, refuse one that lacks the symmetry."""
         name = volume.path or "the homolog"
-        data = np.asarray(volume.data, np.float32)
-        faces = [data.take([0, -1], axis).ravel() for axis in range(3)]
-        data = data - np.median(np.concatenate(faces))
+        data = _less_solvent(volume)
         if not (np.isfinite(data).all() and data.any()):
             raise InputError(f"{name}: the map is flat, or holds NaN. Give a map of the molecule")
-        data /= np.abs(data).max()
+        peak = float(np.abs(data).max())
+        data /= peak
         width = max(data.shape) * volume.voxel_size_angstrom
         box = 2 * int(min(max(data.shape), width / _SURVEY_VOXEL_ANGSTROM, _SURVEY_BOX) / 2 + 0.5)
         coarse = attrs.evolve(volume, data=data).resampled(max(box, 4), width / max(box, 4))
@@ -73,11 +72,21 @@ class Homolog:
                 "needed. Check --symmetry, and that the file holds the whole assembly"
             )
         resolution = max(_resolution(coarse), 2 * volume.voxel_size_angstrom)
-        return cls(standard, centre, radius, resolution, sign < 0, rotation, agreement)
+        return cls(standard, centre, radius, resolution, sign / (level * peak), rotation, agreement)
+
+    @property
+    def inverted(self) -> bool:
+        return self.gain < 0
 
     @property
     def rotation_degrees(self) -> float:
         return float(np.degrees(np.arccos(np.clip((np.trace(self.rotation) - 1) / 2, -1, 1))))
+
+    def with_map(self, volume: Volume) -> "Homolog":
+        """Put a map that overlays the homolog's file in its place, on the same grey scale."""
+        middle = self.volume.middle() + self.centre_angstrom - volume.middle()
+        standard = attrs.evolve(volume, data=_less_solvent(volume) * np.float32(self.gain))
+        return attrs.evolve(self, volume=standard, centre_angstrom=middle)
 
     def share_beyond(self, radius_angstrom: float) -> float:
         """Return the share of the molecule's volume that lies further from its centre than this."""
@@ -109,18 +118,10 @@ class Homolog:
             )
         return Volume(data / data.max(), voxel, path=mask.path)
 
-    def into_own_frame(self, volume: Volume, offset_angstrom: Array) -> Volume:
-        """Undo `on_grid`, the magnification and an (x, y, z) move, to overlay the user's file."""
-        move = offset_angstrom @ self.rotation / self.magnification
-        turned = magnified(volume.rotated(self.rotation.T), 1 / self.magnification)
-        return attrs.evolve(
-            turned, middle_angstrom=self.volume.middle() + self.centre_angstrom - move
-        )
 
-    def points_in_own_frame(self, points_angstrom: Array, offset_angstrom: Array) -> Array:
-        """Do the same to (..., 3) points (x, y, z), measured from the middle of one of our maps."""
-        turned = (points_angstrom - offset_angstrom) @ self.rotation / self.magnification
-        return turned + self.volume.middle() + self.centre_angstrom
+def _less_solvent(volume: Volume) -> Array:
+    data = np.asarray(volume.data, np.float32)
+    return data - np.median(np.concatenate([data.take([0, -1], axis).ravel() for axis in range(3)]))
 
 
 def _extent(smooth: Volume) -> tuple[float, Array, float]:

@@ -8,7 +8,7 @@ from oe_framework.data.particles import Particles
 from oe_framework.maths.arrays import Array
 
 
-class Kind(IntEnum):
+class ParticleClass(IntEnum):
     """What a pick shows. The values are those of `rlnClassNumber`."""
 
     LIKE_HOMOLOG = 1
@@ -32,9 +32,9 @@ class Sorted:
     Attributes:
         particles: with the origins that centre the map on each image.
         angles_degrees: (n, 3) rot, tilt and psi.
-        kinds: (n,) each one's `Kind`.
+        classes: (n,) each one's `ParticleClass`.
     """
 
     particles: Particles
     angles_degrees: Array
-    kinds: Array
+    classes: Array

@@ -75,6 +75,12 @@ class Spectrum:
         return translation_slopes(self.values, self.harmonics, self.band.nodes)
 
 
+def radial_gain(before: Spectrum, after: Spectrum) -> Array:
+    """Return (nodes,): the gain that gave one spectrum the other's power, which no move changes."""
+    ours, theirs = ((each.values**2).sum(axis=(0, 1)) for each in (before, after))
+    return np.sqrt(theirs / ours)
+
+
 def in_band(spectrum: Spectrum, band: Band, harmonics: Harmonics) -> Spectrum:
     """Take a spectrum to another band and other degrees of its group. What it lacks there is 0."""
     old = spectrum.harmonics

@@ -16,6 +16,10 @@ from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.registry import Part, name_of
 
 
+class NoMatrixFormError(TypeError):
+    """An estimator that couples the degrees was given one degree's matrices."""
+
+
 @attrs.frozen(eq=False)
 class Estimate:
     """An estimator's answer, as a difference from `autocorrelation.reference`.
@@ -71,6 +75,10 @@ class CoefficientEstimator(Part, ABC):
         """Return this estimator, confined to a 0-to-1 mask around the homolog's own centre."""
         raise InputError(f"the estimator {name_of(self)} cannot use a mask. Use local-fit with it")
 
+    def goes_on_with_poses(self) -> bool:
+        """Say whether, as a run's first estimator, it only starts a map that poses then finish."""
+        return False
+
     def run(self, autocorrelation: Autocorrelation) -> Estimate:
         """Solve for all the data and for each half set."""
         homolog, expansion = autocorrelation.homolog, autocorrelation.expansion
@@ -92,4 +100,6 @@ class WholeMapEstimator(CoefficientEstimator):
 
     @final
     def estimate(self, factor: Array, homolog: Array) -> Array:
-        raise TypeError(f"{name_of(self)} fits every degree at once, so it has no matrix form")
+        raise NoMatrixFormError(
+            f"{name_of(self)} fits every degree at once, so it has no matrix form"
+        )

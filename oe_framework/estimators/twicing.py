@@ -1,4 +1,9 @@
-"""The estimators that step past least squares, to undo its pull towards the homolog."""
+"""Orthogonal extension, and the estimators that step past it to undo its pull to the homolog.
+
+Bhamre, Zhang and Singer (2017, arXiv:1704.07969). With C = F Fᵀ and Bᵀ F = U Σ Vᵀ:
+
+    A_LS = F V Uᵀ,  twicing = 2 A_LS − B,  anisotropic twicing = B + U_C (1 − T)⁻¹ U_Cᵀ (A_LS − B)
+"""
 
 import attrs
 from attrs.validators import ge
@@ -7,6 +12,15 @@ from oe_framework.estimators import formulas
 from oe_framework.estimators.base import CoefficientEstimator
 from oe_framework.maths.arrays import Array
 from oe_framework.runtime.registry import register
+
+
+@register("least-squares")
+@attrs.frozen(kw_only=True)
+class LeastSquares(CoefficientEstimator):
+    """The matrix closest to the homolog that has the measured C: shows about half a difference."""
+
+    def estimate(self, factor: Array, homolog: Array) -> Array:
+        return formulas.least_squares(factor, homolog)
 
 
 @register("twicing")

@@ -14,8 +14,8 @@ from oe_framework.autocorrelation.images import ImageAutocorrelation
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.data.volume import Volume
 from oe_framework.inference.comparison import SURFACE, Comparison
-from oe_framework.inference.evidence import LEAST_EXPLAINED, MomentsEvidence
-from oe_framework.inference.scan import SIGNIFICANT, Scan
+from oe_framework.inference.evidence import LEAST_EXPLAINED, SIGNIFICANT, MomentsEvidence
+from oe_framework.inference.scan import Scan
 from oe_framework.maths.arrays import Array
 from oe_framework.maths.voxels import distance_angstrom
 from oe_framework.runtime.parallel import threaded_map

@@ -1,25 +1,44 @@
-"""What the half sets say about a homolog, and about a map made from it.
-
-The noise in the two half sets is independent, so the product of their residuals measures what a
-model really misses, free of noise. All sums of squares here are in units of χ².
-"""
+"""What was measured: of a difference, from the moments, and from single images. Sums are in χ²."""
 
 import attrs
 import numpy as np
+import scipy
 
-from oe_framework.autocorrelation.base import Autocorrelation
-from oe_framework.autocorrelation.conditions import Noise
-from oe_framework.autocorrelation.images import ImageAutocorrelation
-from oe_framework.autocorrelation.likelihood import Likelihood, Trial
-from oe_framework.data.spectrum import Spectrum
-from oe_framework.estimators.base import Estimate
-from oe_framework.inference.compactness import Compactness
-from oe_framework.inference.scan import SIGNIFICANT
-from oe_framework.maths.arrays import Array
-from oe_framework.runtime.parallel import threaded_map
+from oe_framework.data.sorting import Share
+from oe_framework.data.volume import Volume, interior_level
+from oe_framework.model.held_out import HeldOut
 
+SMOOTHING_ANGSTROM = 4.0  # About the radius of the smallest piece worth the name: a helix.
+_SITE_EDGE = 0.4  # A site ends at this share of the highest one's height.
+_SURFACE = 1 / 3  # Of the interior's density.
+SIGNIFICANT = 5.0  # Standard errors. Among a map's 10,000 windows, chance reaches about 4.
 # Of what it leaves. A fit can bend a misfit that is spread out into a lump, but takes little of it.
 LEAST_EXPLAINED = 0.4
+
+
+@attrs.frozen(kw_only=True)
+class Compactness:
+    """Both are in units of the homolog's interior density, after smoothing.
+
+    Attributes:
+        height: the most that both half sets show in one place, with one sign.
+        scatter: the root mean square of the difference over the rest of the molecule.
+    """
+
+    height: float
+    scatter: float
+
+
+def compactness(halves: tuple[Volume, Volume], homolog: Volume) -> Compactness:
+    """Measure two half sets' differences from a homolog, all on one grid."""
+    first, second = (half.blurred(SMOOTHING_ANGSTROM).data for half in halves)
+    smooth = homolog.blurred(SMOOTHING_ANGSTROM)
+    level = interior_level(smooth) or 1.0
+    both = np.minimum(np.abs(first), np.abs(second)) * (first * second > 0)
+    sites = scipy.ndimage.binary_dilation(both > _SITE_EDGE * both.max())
+    rest = (smooth.data > _SURFACE * level) & ~sites
+    scatter = np.sqrt(np.sum(((first + second) / 2)[rest] ** 2) / max(rest.sum(), 1))
+    return Compactness(height=float(both.max() / level), scatter=float(scatter / level))
 
 
 @attrs.frozen(kw_only=True)
@@ -44,32 +63,20 @@ class HomologFit:
         return 2 * self.noise * self.freedom**0.5
 
     @property
+    def doubt(self) -> float:
+        """The most that noise could add to either."""
+        return SIGNIFICANT * self.standard_error
+
+    @property
+    def has_signal(self) -> bool:
+        return self.signal >= self.doubt
+
+    @property
     def explained_share(self) -> float:
         """The share of the signal that the homolog explains."""
         return 1 - max(self.unexplained, 0) / max(
             self.signal, self.unexplained, self.standard_error
         )
-
-
-@attrs.frozen(kw_only=True)
-class HeldOut:
-    """How a map from one half set fares on the other. Both ways round are added.
-
-    Attributes:
-        homolog_chi2, map_chi2: their misfits, each with the imaging conditions fitted anew.
-        noise_chi2: the misfit that a perfect map would have.
-        z_score: how far the held-out data lean the way that the difference predicts, in
-            standard errors. It ignores the difference's size, which twicing overstates.
-    """
-
-    homolog_chi2: float
-    map_chi2: float
-    noise_chi2: float
-    z_score: float
-
-    @property
-    def gain(self) -> float:
-        return self.homolog_chi2 - self.map_chi2
 
 
 @attrs.frozen(kw_only=True)
@@ -106,77 +113,52 @@ class MomentsEvidence:
         return self.held_out.z_score > SIGNIFICANT and self.explained > LEAST_EXPLAINED * self.left
 
 
-def measure_homolog(fitted: ImageAutocorrelation) -> HomologFit:
-    """Compare the homolog with both half sets, and with the best that noise alone can do."""
-    halves = [fitted.likelihood.half(index) for index in (0, 1)]
-    first, second = _residuals(halves, halves[0].at(fitted.imaging))
-    bare = [_left_by_noise(half) for half in halves]
-    return HomologFit(
-        freedom=len(first),
-        signal=float(2 * bare[0] @ bare[1]),
-        unexplained=float(2 * first @ second),
-        noise=float(np.mean((first - second) ** 2) / 2),
-    )
+@attrs.frozen(kw_only=True)
+class PoseEvidence:
+    """What the sample shows. Nothing in one half set has seen the other's noise.
 
+    Attributes:
+        strength: a typical image's signal-to-noise ratio, in power and as a whole.
+        kept: the share of the picks that hold a particle.
+        homolog_z, homolog_correlation: how well the images match the homolog, at frequencies that
+            were not used to align them.
+        is_homolog, is_something: whether they show the homolog there, and any non-round shape.
+        is_absent: whether they do not show it, though they would have shown the right one.
+        expected_z: the `homolog_z` that the right one would have given. None if it showed plainly.
+        coverage: the share of all directions in which the views give detail.
+        roundness: the share of the homolog's signal that is the same in every view.
+        is_alignable: whether they are stronger than noise that was aligned would be.
+        added_signal: what the difference explains of held-out images, over what the homolog does.
+        compactness: that of the difference under a loose prior.
+        one_sidedness: the log-likelihood that an image gains if the difference is on one of the
+            imposed symmetry's sides, and not on all alike.
+        shell: the height of the water shell, over the protein's density.
+        core: in a dense layer, the density of anything round in the middle, in the same units.
+        share: of the particles that have the difference, or None if there is next to none.
+    """
 
-def hold_out(fitted: ImageAutocorrelation, estimate: Estimate) -> HeldOut:
-    """Test each half set's difference on the other half set, in the band of `fitted`."""
-    halves = [fitted.likelihood.half(index) for index in (0, 1)]
-    before = _residuals(halves, halves[0].at(fitted.imaging))
-    used = estimate.autocorrelation
-    start = with_conditions_of(fitted, used)
-    envelope = _gain(
-        start.likelihood.placed(start.imaging, as_delivered=True), fitted.seen(used.reference)
-    )
+    images: int
+    rounds: int
+    strength: float
+    kept: float
+    homolog_z: float
+    homolog_correlation: float
+    is_homolog: bool
+    is_absent: bool = False
+    is_something: bool
+    is_alignable: bool
+    held_out: HeldOut
+    added_signal: float
+    compactness: Compactness
+    one_sidedness: float
+    shell: float
+    core: float
+    share: Share | None
+    expected_z: float | None = None
+    coverage: float = 1.0
+    roundness: float = 0.0
 
-    nearest = fitted.with_slopes_near(used)
-
-    def test(index: int) -> list[Array]:
-        half = halves[index].with_slopes_of(nearest.likelihood)
-        packed = half.forward.pack(fitted.seen(estimate.half_differences[index]).values / envelope)
-        return _residuals(halves, half.fit(start.imaging, packed, steps=2))
-
-    (own_first, other_second), (other_first, own_second) = threaded_map(test, (0, 1))
-    noise = float(np.mean((before[0] - before[1]) ** 2) / 2)
-    # Each half's predicted change is independent of the other half's noise.
-    leanings = [
-        float(change @ residual / (np.linalg.norm(change) + 1e-30))
-        for change, residual in (
-            (before[0] - own_first, before[1]),
-            (before[1] - own_second, before[0]),
-        )
-    ]
-    return HeldOut(
-        homolog_chi2=float(before[0] @ before[0] + before[1] @ before[1]),
-        map_chi2=float(other_first @ other_first + other_second @ other_second),
-        noise_chi2=2 * noise * len(before[0]),
-        # The two are correlated, so their mean, not their sum, has about unit variance.
-        z_score=float(np.mean(leanings) / np.sqrt(noise + 1e-30)),
-    )
-
-
-def with_conditions_of(fitted: ImageAutocorrelation, used: Autocorrelation) -> ImageAutocorrelation:
-    """Give `fitted` the conditions that an estimator ended with, if it had the same unknowns."""
-    theirs, ours = ({name: len(v) for name, v in a.conditions.items()} for a in (used, fitted))
-    if theirs != ours:
-        return fitted
-    if used.expansion.band == fitted.expansion.band:
-        return fitted.under(used.conditions)
-    return fitted.under(fitted.likelihood.carried(fitted.imaging, used.conditions))
-
-
-def _gain(homolog: Spectrum, reference: Spectrum) -> Array:
-    """A move does not change a shell's power, so this recovers the envelope of any model."""
-    before, after = ((each.values**2).sum((0, 1)) for each in (homolog, reference))
-    return np.sqrt(after / before)
-
-
-def _residuals(halves: list[Likelihood], trial: Trial) -> list[Array]:
-    return [trial.left_by(half.forward).astype(float) for half in halves]
-
-
-def _left_by_noise(half: Likelihood) -> Array:
-    forward = half.forward
-    spectra = Noise.build(forward, half.homolog).spectra
-    columns = np.array([forward.whitened_noise(spectrum) for spectrum in spectra])
-    return forward.target - np.linalg.lstsq(columns.T, forward.target)[0] @ columns
+    @property
+    def is_conclusive(self) -> bool:
+        """Whether the poses can be trusted to show a difference, and the lack of one."""
+        return self.is_homolog and self.is_alignable

@@ -10,8 +10,9 @@ import scipy
 
 from oe_framework.data.homolog import Homolog
 from oe_framework.data.volume import Volume, interior_level, magnified
-from oe_framework.inference.compactness import SMOOTHING_ANGSTROM
+from oe_framework.inference.evidence import SMOOTHING_ANGSTROM
 from oe_framework.maths.arrays import Array
+from oe_framework.validation.fsc import band_limit, shell_power
 
 PROTEIN_KDA_PER_ANGSTROM3 = 0.81e-3
 # The `interior_level` of 13 deposited models at this blur is 0.64 ± 0.03 Da/Å³: surfaces dilute it.
@@ -20,7 +21,6 @@ _GAUGE_KDA_PER_ANGSTROM3 = 0.64e-3
 _BLUR = 0.35  # In resolutions: enough that the band's edge does not ring.
 _TRUSTED_BAND = 0.8  # Of the band limit. Past it, the maps fade out.
 _SOLVENT = 0.02  # Of the interior's density. Below this, a homolog has only noise or a dark halo.
-_EMPTY = 1e-9  # Of the strongest shell's power: the rounding of float32.
 _MOST_RESTORED = 3.0  # Where images have next to nothing, a larger gain would restore only noise.
 
 
@@ -40,12 +40,12 @@ class MassScale:
     def measure(cls, homolog: Homolog, as_imaged: Volume) -> "MassScale":
         """`as_imaged` is the homolog as a run delivers it. Its turn and place do not matter."""
         box, voxel = len(as_imaged.data), as_imaged.voxel_size_angstrom
-        limit, magnification = _band_limit(as_imaged), homolog.magnification
+        limit, magnification = band_limit(as_imaged), homolog.magnification
         blur = max(SMOOTHING_ANGSTROM, _BLUR / limit)
         known = _as_mass(homolog, box, voxel / magnification, blur)
         known = magnified(attrs.evolve(known, data=known.data / magnification**3), magnification)
         shells = int(_TRUSTED_BAND * limit * box * voxel) + 1
-        wanted, seen = (_shell_power(v)[:shells] for v in (known, as_imaged.blurred(blur)))
+        wanted, seen = (shell_power(v)[:shells] for v in (known, as_imaged.blurred(blur)))
         log_gains = np.log(wanted / (seen + np.finfo(float).tiny + 1e-12 * seen.max())) / 2
         log_gains = np.minimum(log_gains, np.median(log_gains) + np.log(_MOST_RESTORED))
         return cls(
@@ -93,16 +93,3 @@ def _kda_per_unit(homolog: Homolog) -> float:
     gauge = volume.resampled(box, voxel, homolog.centre_angstrom).blurred(_GAUGE_BLUR_ANGSTROM)
     solid = attrs.evolve(gauge, data=np.maximum(gauge.data, 0))
     return _GAUGE_KDA_PER_ANGSTROM3 / interior_level(solid)
-
-
-def _band_limit(volume: Volume) -> float:
-    """Return the frequency, in 1/Å, past which a map has been emptied."""
-    power = _shell_power(volume)[: len(volume.data) // 2 + 1]
-    last = np.flatnonzero(power >= _EMPTY * power.max())[-1]
-    return float(max(last, 1) / (len(volume.data) * volume.voxel_size_angstrom))
-
-
-def _shell_power(volume: Volume) -> Array:
-    width = len(volume.data) * volume.voxel_size_angstrom
-    shells = np.rint(volume.frequencies() * width).astype(int).ravel()
-    return np.bincount(shells, np.abs(scipy.fft.rfftn(volume.data.astype(float))).ravel() ** 2)

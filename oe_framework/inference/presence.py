@@ -3,9 +3,7 @@
 import attrs
 
 from oe_framework.autocorrelation.conditions.magnification import MOST_MAGNIFICATION
-from oe_framework.inference.evidence import MomentsEvidence
-from oe_framework.inference.pose_evidence import PoseEvidence
-from oe_framework.inference.scan import SIGNIFICANT
+from oe_framework.inference.evidence import MomentsEvidence, PoseEvidence
 
 # Shares of the moments' signal that a homolog and a compact difference leave. On real picks, right
 # homologs leave 0.1 to 0.35 and others 0.2 to 1, so only the two ends tell anything.
@@ -29,11 +27,11 @@ class Picks:
     """What the picks are like, whatever they hold.
 
     Attributes:
-        strength: the square of a typical one's signal-to-noise ratio, as a whole.
+        snr: a typical one's signal-to-noise ratio, in power and as a whole.
         seen_radius_angstrom: how far their signal reaches, or None where neighbours hide that.
     """
 
-    strength: float
+    snr: float
     seen_radius_angstrom: float | None
     box_radius_angstrom: float
 
@@ -71,14 +69,13 @@ def in_images(poses: PoseEvidence, picks: Picks, radius_angstrom: float) -> Pres
     return Presence(None, f"Single images cannot confirm the homolog: {obstacle}.")
 
 
-def in_moments(moments: MomentsEvidence, strength: float, *, is_dense: bool = False) -> Presence:
+def in_moments(moments: MomentsEvidence, snr: float, *, is_dense: bool = False) -> Presence:
     """Second moments can rule a homolog out, and can find it likely. They cannot prove it."""
-    fit = moments.homolog_fit
-    doubt = SIGNIFICANT * fit.standard_error
-    if fit.signal < doubt:
+    fit, doubt = moments.homolog_fit, moments.homolog_fit.doubt
+    if not fit.has_signal:
         return Presence(None, "The particles are too few or too faint to show any signal.")
     left = f"The homolog leaves {1 - fit.explained_share:.0%} of the particles' signal unexplained"
-    if moments.left > max(_LEFT_IF_OTHER * fit.signal, doubt) and strength > _STRONG_PICKS:
+    if moments.left > max(_LEFT_IF_OTHER * fit.signal, doubt) and snr > _STRONG_PICKS:
         return Presence(False, f"{left}, and no compact change to it helps much.")
     is_new = moments.relative_difference > _MOSTLY_NEW or fit.explained_share < _LEAST_EXPLAINED
     # Among close neighbours, a fit turns any misfit into density.

@@ -12,12 +12,11 @@ import numpy as np
 import scipy
 
 from oe_framework.data.volume import Volume
-from oe_framework.inference.compactness import SMOOTHING_ANGSTROM
 from oe_framework.inference.comparison import SURFACE, WIDTHS, Comparison
+from oe_framework.inference.evidence import SIGNIFICANT, SMOOTHING_ANGSTROM
 from oe_framework.maths.arrays import Array, single
 from oe_framework.maths.voxels import distance_angstrom
 
-SIGNIFICANT = 5.0  # Standard errors. Among a map's 10,000 windows, chance reaches about 4.
 # Å from the surface. A model errs within the first, where its side chains and water are. Past the
 # second lie the neighbours, which are no better known. Between them is clear solvent.
 _MODELLED, _CLEAR = 4.0, 35.0

@@ -4,9 +4,8 @@ from enum import StrEnum
 
 import attrs
 
-from oe_framework.inference.evidence import HeldOut, HomologFit, MomentsEvidence
-from oe_framework.inference.pose_evidence import PoseEvidence
-from oe_framework.inference.scan import SIGNIFICANT
+from oe_framework.inference.evidence import HomologFit, MomentsEvidence, PoseEvidence
+from oe_framework.model.held_out import HeldOut
 
 
 class Verdict(StrEnum):
@@ -81,10 +80,7 @@ class Trust:
     @property
     def held_out_improvement(self) -> float:
         """The share of the homolog's held-out misfit, above noise, that the map removes."""
-        floor = SIGNIFICANT * self.homolog_fit.standard_error
-        return self.held_out.gain / max(
-            self.held_out.homolog_chi2 - self.held_out.noise_chi2, floor
-        )
+        return self.held_out.improvement(self.homolog_fit.doubt)
 
     def sentences(self) -> list[str]:
         """Say it in plain words, the verdict first."""

@@ -1,6 +1,9 @@
-"""What the stages are asked to do."""
+"""What the stages are asked to do, and where they say what they find."""
 
-from collections.abc import Mapping
+import logging
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +16,42 @@ from oe_framework.covariance.extent import Polarity
 from oe_framework.data.volume import Volume
 from oe_framework.estimators import CoefficientEstimator, LocalFit
 from oe_framework.maths.symmetry import Symmetry
+from oe_framework.pipeline.outcome import Outcome, V
 from oe_framework.runtime.parallel import Submitter
 from oe_framework.runtime.registry import resolve
+
+MANY_MORE = 3  # With this many times the poses' sample, the moments may know more than it does.
+
+_log = logging.getLogger("oe_framework")
+
+
+@attrs.frozen
+class Log:
+    """Passes findings and warnings on to the user, and keeps what run.json wants of them."""
+
+    warnings: list[str] = attrs.Factory(list)
+    seconds: dict[str, float] = attrs.Factory(dict)
+
+    def found(self, label: str, text: str) -> None:
+        _log.info("%-12s %s", label, text)
+
+    def warn(self, *texts: str) -> None:
+        for text in texts:
+            if text not in self.warnings:
+                self.warnings.append(text)
+                _log.warning("%s", text)
+
+    def take(self, outcome: Outcome[V]) -> V:
+        for label, text in outcome.findings.items():
+            self.found(label, text)
+        self.warn(*outcome.warnings)
+        return outcome.value
+
+    @contextmanager
+    def timed(self, stage: str) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - began
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -42,6 +79,7 @@ class Plan:
     executor: Submitter | None
     checkpoint: Path | None
     mask: Volume | None = None
+    log: Log = attrs.Factory(Log)
 
     @property
     def checking_model(self) -> Fitted:
@@ -53,24 +91,29 @@ class Plan:
             "autocorrelation", estimator.preferred_autocorrelation
         )
 
-    @property
-    def leads_with_local_fit(self) -> bool:
-        """Whether the first estimator is the one that verdicts rest on, under the checks' model."""
-        first = self.estimator[0]
-        return type(first) is LocalFit and self.model_for(first) == self.checking_model
-
-    @property
-    def is_local_fit_alone(self) -> bool:
-        return self.leads_with_local_fit and len(self.estimator) == 1
-
-    @property
-    def delivers_poses(self) -> bool:
-        """Whether poses may finish the map. The paper's estimators use them only if asked."""
-        return self.leads_with_local_fit if self.poses is None else self.poses
+    def within(self, mask: Volume) -> "Plan":
+        """Give every estimator the user's mask, or refuse now if one cannot take it."""
+        estimators = tuple(each.within(mask) for each in self.estimator)
+        return attrs.evolve(self, estimator=estimators, mask=mask)
 
     @property
     def referee(self) -> CoefficientEstimator:
-        """The estimator that the verdict rests on."""
-        if self.leads_with_local_fit:
-            return self.estimator[0]
+        """The estimator that the moments' verdict rests on, whichever ones were named."""
         return LocalFit() if self.mask is None else LocalFit().within(self.mask)
+
+    @property
+    def delivers_poses(self) -> bool:
+        """Whether poses may finish the map: if asked, or if the first estimator goes on to them."""
+        return self.estimator[0].goes_on_with_poses() if self.poses is None else self.poses
+
+    @property
+    def shares_the_fit(self) -> bool:
+        """Whether an estimator works on the verdict's fit, which then needs the whole band."""
+        models = map(self.model_for, self.estimator)
+        return self.estimator[0].goes_on_with_poses() or self.checking_model in models
+
+    @property
+    def wants_centred_moments(self) -> bool:
+        """Whether re-centred picks are worth a second pass. A map from poses needs none."""
+        first, *others = self.estimator
+        return bool(self.recentre or others or not first.goes_on_with_poses())

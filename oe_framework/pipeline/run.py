@@ -1,140 +1,147 @@
-"""The stages in order: read → pass → conditions → estimate → poses → verdict → sites → result."""
+"""The stages in order: read → pass → conditions → estimate → poses → decide → sites → result."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import attrs
+import numpy as np
 
+from oe_framework.autocorrelation import Autocorrelation
 from oe_framework.covariance import Moments
+from oe_framework.covariance.extent import coarsened
 from oe_framework.data.homolog import Homolog
 from oe_framework.data.particles import Particles
 from oe_framework.data.volume import Volume
-from oe_framework.inference.evidence import (
-    HomologFit,
-    measure_homolog,
-)
+from oe_framework.inference.evidence import HomologFit
+from oe_framework.inference.moments import measure_homolog
 from oe_framework.inference.ranking import Ranked, ranking
-from oe_framework.pipeline.centring import centre_picks
-from oe_framework.pipeline.estimating import FirstAnswer, answer_from_moments, confined, estimate
-from oe_framework.pipeline.finished import Finished
-from oe_framework.pipeline.fitting import (
-    Extent,
-    Setting,
-    coarsened,
-    find_extent,
-    fit_conditions,
-    set_up,
-    spectrum_of,
-)
-from oe_framework.pipeline.flipping import settle_flipping
-from oe_framework.pipeline.judging import judge
-from oe_framework.pipeline.outcome import Runner
+from oe_framework.pipeline.centring import centre_picks, report_centring
+from oe_framework.pipeline.estimation import MomentsFit, estimate_all, fit_moments, problems
+from oe_framework.pipeline.extent import Extent, find_extent, in_one_basis
+from oe_framework.pipeline.flipping import read_and_pass
 from oe_framework.pipeline.passing import pass_over
 from oe_framework.pipeline.plan import Plan
-from oe_framework.pipeline.posing import can_pose, needs_all_moments, refine_poses
-from oe_framework.pipeline.reading import take_data, take_homolog
+from oe_framework.pipeline.reading import take_homolog
 from oe_framework.pipeline.recording import Stages, gather
 from oe_framework.pipeline.sites import find_sites
+from oe_framework.pipeline.verdict import allowed_map, decision_of
 from oe_framework.results.result import Result
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.parallel import threaded_map
 
+if TYPE_CHECKING:
+    from oe_framework.pipeline.refinement import Posed
+
 # Resolutions within the molecule's radius: enough to place a domain, and to judge one.
 _OUTLINE_SHELLS, _VERDICT_SHELLS = 5, 7
+_FEWEST_IMAGES = 50  # In a half set, for poses.
+_FEWEST_CYCLES = 8  # Across the box. With fewer, no band is left to test the homolog in.
 
 
 def reconstruct(
     plan: Plan, given: Particles | Moments, volume: Volume, mask: Volume | None
 ) -> Result:
-    run = Runner()
-    homolog = run("homolog", take_homolog, volume, plan.symmetry)
-    plan = confined(plan, homolog, mask)
-    data = run("particles", take_data, plan, given)
-    data = run("particles", settle_flipping, plan, data, [homolog])
+    log = plan.log
+    with log.timed("homolog"):
+        homolog = log.take(take_homolog(volume, plan.symmetry))
+        plan = plan if mask is None else plan.within(homolog.mask_on_axes(mask))
+    data, moments = read_and_pass(plan, given, [homolog])
+    with log.timed("model"):
+        extent = find_extent(plan, moments, [homolog])
 
-    moments = run("pass", pass_over, plan, data, [homolog])
-    extent = run("model", find_extent, plan, moments, [homolog])
-    first, finished = _answers(run, plan, data, homolog, extent, moments)
+    if isinstance(data, Particles) and _can_pose(plan, data, homolog):
+        fit, posed = _with_poses(plan, data, moments, homolog, extent)
+    else:
+        fit, posed = _without_poses(plan, moments, homolog, extent), None
 
-    recentred = run(
-        "recentring", centre_picks, plan, data, homolog, finished, extent.radius_angstrom
-    )
-    finished = finished if plan.delivers_poses else None
-    if recentred is not None and (plan.recentre or not plan.is_local_fit_alone):
-        moments = run("pass", pass_over, plan, recentred.drawn, [homolog], step="second pass")
-        extent = run("model", find_extent, plan, moments, [homolog])
-        first = _from_moments(run, plan, homolog, extent, moments)
+    with log.timed("recentring"):
+        recentred = centre_picks(plan, data, homolog, extent, posed)
+    if recentred is not None and plan.wants_centred_moments:
+        with log.timed("pass"):
+            moments = log.take(pass_over(plan, recentred.drawn, [homolog], step="second pass"))
+            extent = find_extent(plan, moments, [homolog])
+        fit = _without_poses(plan, moments, homolog, extent)
+    posed = posed if plan.delivers_poses else None
 
-    setting: Setting = first.problem
-    if not plan.is_local_fit_alone and setting.expansion.band != moments.band:
-        setting = run("model", set_up, plan, moments, homolog, extent)
-    estimates = run("estimators", estimate, plan, setting, first)
-    judged = run("checks", judge, plan, homolog, extent, first, estimates, finished)
-    posed = None if finished is None else finished.found
-    answer = run("sites", find_sites, plan, homolog, first, judged, posed)
+    with log.timed("estimators"):
+        estimates = estimate_all(plan, moments, homolog, extent, fit)
+    with log.timed("checks"):
+        leading = next(iter(estimates.values()))
+        decision = decision_of(plan, moments, homolog, extent, fit, posed)
+        found = allowed_map(plan, decision, fit, leading.reconstruction, posed)
+        centring_error = report_centring(plan, extent, decision, fit, leading, posed)
+    with log.timed("sites"):
+        answer = find_sites(plan, homolog, decision, found, fit, posed)
 
     stages = Stages(
-        homolog=homolog,
         given=given,
         data=data,
-        mask=mask,
-        extent=extent,
+        homolog=homolog,
         moments=moments,
-        setting=setting,
-        finished=finished,
+        extent=extent,
+        fit=fit,
+        posed=posed,
         recentred=recentred,
         estimates=estimates,
-        judged=judged,
+        decision=decision,
+        found=found,
+        centring_error_angstrom=centring_error,
         answer=answer,
     )
-    return gather(plan, stages, run.warnings, run.seconds)
+    return gather(plan, stages)
 
 
-def _answers(
-    run: Runner,
-    plan: Plan,
-    data: Particles | Moments,
-    homolog: Homolog,
-    extent: Extent,
-    moments: Moments,
-) -> tuple[FirstAnswer, Finished | None]:
-    """Where poses are to finish the map, the moments need only outline it."""
-    if not (isinstance(data, Particles) and can_pose(plan, data, homolog)):
-        return _from_moments(run, plan, homolog, extent, moments), None
-    coarse = coarsened(moments, extent.radius_angstrom, _OUTLINE_SHELLS)
-    outline = run("model", fit_conditions, plan, coarse, homolog, extent)
-    first = run("estimators", answer_from_moments, plan, outline, homolog)
-    posed = run("poses", refine_poses, plan, data, homolog, extent, moments, first)
-    if needs_all_moments(plan, posed):
-        first = _from_moments(run, plan, homolog, extent, moments)
-    from oe_framework.pipeline.finishing import finish
-
-    return first, run("poses", finish, plan, homolog, extent, posed, first)
+def problem(plan: Plan, given: Particles | Moments, volume: Volume) -> Autocorrelation:
+    """Stop before the first estimator, and return what it would get in the moments' whole band."""
+    homolog = plan.log.take(take_homolog(volume, plan.symmetry))
+    _, moments = read_and_pass(plan, given, [homolog])
+    extent = find_extent(plan, moments, [homolog])
+    fit = _without_poses(plan, moments, homolog, extent)
+    return problems(plan, moments, homolog, extent, fit)(plan.model_for(plan.estimator[0]))
 
 
-def _from_moments(
-    run: Runner, plan: Plan, homolog: Homolog, extent: Extent, moments: Moments
-) -> FirstAnswer:
-    if not plan.leads_with_local_fit:  # It is wanted only for the verdict, so it can be coarse.
-        moments = coarsened(moments, extent.radius_angstrom, _VERDICT_SHELLS)
-    problem = run("model", fit_conditions, plan, moments, homolog, extent)
-    return run("estimators", answer_from_moments, plan, problem, homolog)
-
-
-def rank(plan: Plan, data: Particles | Moments, volumes: Sequence[Volume]) -> list[Ranked]:
+def rank(plan: Plan, given: Particles | Moments, volumes: Sequence[Volume]) -> list[Ranked]:
     """Stop after the conditions, which are fitted for each candidate."""
     if not volumes:
         raise InputError("at least one candidate is needed")
-    run = Runner()
-    homologs = [run("homolog", take_homolog, each, plan.symmetry, insist=False) for each in volumes]
-    data = run("particles", take_data, attrs.evolve(plan, recentre=False), data)
-    data = run("particles", settle_flipping, plan, data, homologs)
-    moments = run("pass", pass_over, plan, data, homologs)
-    extent = run("model", find_extent, plan, moments, homologs)
-    first = run("model", fit_conditions, plan, moments, homologs[0], extent)
+    homologs = [plan.log.take(take_homolog(each, plan.symmetry, insist=False)) for each in volumes]
+    _, moments = read_and_pass(attrs.evolve(plan, recentre=False), given, homologs)
+    extent = find_extent(plan, moments, homologs)
+    first = plan.checking_model.fit(*in_one_basis(plan, moments, homologs[0], extent))
 
     def measure(homolog: Homolog) -> HomologFit:
         if homolog is homologs[0]:
-            return measure_homolog(first.fitted)
-        return measure_homolog(first.fitted.for_homolog(spectrum_of(homolog, first.expansion)))
+            return measure_homolog(first)
+        return measure_homolog(first.for_homolog(first.expansion.spectrum_of(homolog)))
 
     return ranking([homolog.name for homolog in homologs], list(threaded_map(measure, homologs)))
+
+
+def _can_pose(plan: Plan, data: Particles, homolog: Homolog) -> bool:
+    """Say whether poses are wanted, and there are images to refine them on."""
+    asked = plan.resolution_angstrom or 2 * data.pixel_size_angstrom
+    cycles = data.box * data.pixel_size_angstrom / max(asked, homolog.resolution_angstrom)
+    has_images = np.bincount(data.half_sets, minlength=2).min() >= _FEWEST_IMAGES
+    return bool((plan.delivers_poses or plan.recentre) and cycles >= _FEWEST_CYCLES and has_images)
+
+
+def _with_poses(
+    plan: Plan, data: Particles, moments: Moments, homolog: Homolog, extent: Extent
+) -> tuple[MomentsFit, "Posed"]:
+    """Where poses finish the map, the moments need only outline it."""
+    from oe_framework.pipeline.refinement import final_poses, is_enough, refine_poses
+
+    coarse = coarsened(moments, extent.radius_angstrom / _OUTLINE_SHELLS)
+    fit = fit_moments(plan, coarse, homolog, extent)
+    with plan.log.timed("poses"):
+        state = refine_poses(plan, data, homolog, extent, moments, fit)
+    if not (plan.delivers_poses and is_enough(state)):
+        fit = _without_poses(plan, moments, homolog, extent)
+    with plan.log.timed("poses"):
+        return fit, final_poses(plan, homolog, state, fit)
+
+
+def _without_poses(plan: Plan, moments: Moments, homolog: Homolog, extent: Extent) -> MomentsFit:
+    if not plan.shares_the_fit:  # It is wanted only for the verdict, so it can be coarse.
+        moments = coarsened(moments, extent.radius_angstrom / _VERDICT_SHELLS)
+    return fit_moments(plan, moments, homolog, extent)

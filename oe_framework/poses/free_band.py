@@ -1,7 +1,8 @@
 """Whether the homolog is really there.
 
 Aligning noise to a reference reproduces the reference, but only at the frequencies that were used
-to align it. So we look at the next ones, which no pose has seen.
+to align it. So we look at the next ones, which no pose has seen (the free FSC of Shaikh et al.,
+2003, doi:10.1016/S1047-8477(03)00029-7).
 """
 
 from collections.abc import Sequence
@@ -10,9 +11,13 @@ import attrs
 import numpy as np
 import scipy
 
-from oe_framework.maths.arrays import Array
-from oe_framework.poses.chain import Chain
+from oe_framework.maths.arrays import Array, single
+from oe_framework.poses import kernels
+from oe_framework.poses.forward import ForwardModel
 from oe_framework.poses.grid import Grid
+from oe_framework.poses.half_set import HalfSet
+from oe_framework.poses.images import CHUNK, Images
+from oe_framework.poses.pose import Poses
 
 _GAP = 1.0  # Cycles. An object within the box ties frequencies together over about this much.
 _WIDTH = 1.5  # Times the limit of the alignment. Further out, poses that rough show nothing.
@@ -24,6 +29,9 @@ _LEAST_CORRELATION = 0.25
 # A small molecule of high symmetry has few independent values in the band, so another one
 # correlates with it by chance, however little the noise. This is in deviations of that chance.
 _PAST_CHANCE = 2.0
+# So that a rehearsal promises too little rather than too much, it has the B-factor of a poor set,
+# in Å², and the homolog is only this share of the picks' signal. The rest may be detergent or junk.
+_POOR_B_FACTOR, _OWN_SHARE = 800.0, 0.4
 
 
 @attrs.frozen(kw_only=True)
@@ -31,7 +39,7 @@ class FreeBand:
     """What the images add up to, at frequencies that their poses have not seen.
 
     Attributes:
-        homolog_z: how far they lean towards the homolog, in standard errors.
+        homolog_z: their projection on the homolog, in standard errors.
         signal_z: how far the half sets agree on anything that is not round. What is round adds up
             under any poses, so it is no sign that the right ones were found.
         correlation: that of the homolog with what they agree on, free of noise.
@@ -74,34 +82,37 @@ def is_free(radii: Array, limit: float) -> Array:
     return (radii > limit + _GAP) & (radii < _WIDTH * limit)
 
 
-def look_past(chains: Sequence[Chain], limit: float, order: int) -> FreeBand:
-    """The chains have summaries in a wider band than the `limit` that they were aligned in."""
-    summaries, grid = [chain.summary for chain in chains if chain.summary], chains[0].scene.grid
-    free = is_free(grid.cube_radii, limit) & (grid.cube_radii < grid.limit)
-    free &= np.all([summary.precision > 0 for summary in summaries], axis=0)
+def look_past(halves: Sequence[HalfSet], limit: float, order: int) -> FreeBand:
+    """The half sets are back-projected past the `limit` that they were aligned within."""
+    backprojections, grid = (
+        [half.backprojection for half in halves if half.backprojection],
+        halves[0].model.grid,
+    )
+    free = is_free(grid.radii_3d, limit) & (grid.radii_3d < grid.limit)
+    free &= np.all([backprojection.precision > 0 for backprojection in backprojections], axis=0)
     if not free.any():
         return FreeBand(homolog_z=0.0, signal_z=0.0, correlation=0.0, chance=1.0)
     data, shaped, expected = [], [], []
-    for chain, summary in zip(chains, summaries, strict=True):
-        weights = np.sqrt(summary.precision[free])
-        data.append(summary.target[free] / weights)
-        shaped.append(_without_round_part(data[-1], weights, summary.grid, free))
-        expected.append(weights * scipy.fft.rfftn(chain.scene.bare)[free] * chain.scene.gain[free])
+    for half, backprojection in zip(halves, backprojections, strict=True):
+        weights = np.sqrt(backprojection.precision[free])
+        data.append(backprojection.target[free] / weights)
+        shaped.append(_without_round_part(data[-1], weights, backprojection.grid, free))
+        expected.append(weights * scipy.fft.rfftn(half.model.homolog)[free] * half.model.gain[free])
     first, second = (np.asarray(values, complex) for values in data)
     homolog = np.asarray(expected[0] + expected[1], complex) / 2
     size = np.linalg.norm(homolog) + 1e-30
-    lean = np.vdot(homolog, first + second).real / (2 * size)
+    projection = np.vdot(homolog, first + second).real / (2 * size)
     shared = np.vdot(first, second).real
     noise = np.mean(np.abs(first - second) ** 2) / 4  # Of one real number, in one half set.
     # The group's copies of a value repeat its noise.
-    lean_error = np.sqrt(noise * order / 2) + 1e-30
+    projection_error = np.sqrt(noise * order / 2) + 1e-30
     shared_error = noise * np.sqrt(2 * len(first) * order) + 1e-30
-    filled = 4 / 3 * np.pi * chains[0].scene.reach ** 3  # The molecule's share of the cube.
+    filled = 4 / 3 * np.pi * halves[0].model.radius ** 3  # The molecule's share of the grid.
     independent = 2 * len(first) * filled / order
     return FreeBand(
-        homolog_z=float(lean / lean_error),
+        homolog_z=float(projection / projection_error),
         signal_z=float(np.vdot(*shaped).real / shared_error),
-        correlation=float(lean / np.sqrt(max(shared, shared_error, lean**2))),
+        correlation=float(projection / np.sqrt(max(shared, shared_error, projection**2))),
         chance=max(independent, 1) ** -0.5,
     )
 
@@ -109,9 +120,50 @@ def look_past(chains: Sequence[Chain], limit: float, order: int) -> FreeBand:
 def _without_round_part(values: Array, weights: Array, grid: Grid, within: Array) -> Array:
     """Take out of whitened values the best fit of a centred object that is the same all round.
 
-    `within` says where on the grid of a cube's `rfftn` they are, and `weights` whitened them.
+    `within` says where on the grid of a density's `rfftn` they are, and `weights` whitened them.
     """
     pattern = weights * grid.centring_signs[within].astype(float)
-    _, shells = np.unique(np.rint(grid.cube_radii[within] / _THIN), return_inverse=True)
+    _, shells = np.unique(np.rint(grid.radii_3d[within] / _THIN), return_inverse=True)
     heights = np.bincount(shells, pattern * values.real) / np.bincount(shells, pattern**2)
     return values - heights[shells] * pattern
+
+
+def rehearsed_z(half: HalfSet, fine: Grid, free: Array, group: Array, snr: float) -> float:
+    """Return the projection on the homolog that this half set would have, in standard errors.
+
+    Images are made from the homolog, with the sample's own views, centring, CTFs and noise, and are
+    aligned as the sample was. Their `snr` is measured on the picks, without the homolog: fitted to
+    another molecule, an envelope only shrinks.
+
+    `free` is true for the points of the `fine` grid that the test looks at.
+    """
+    rng, rows = np.random.default_rng(0), np.flatnonzero(half.kept)[:CHUNK]
+    poses, power = half.draws.poses[rows], half.images.ctf_squared[rows]
+    model = _with_snr(half.model, poses, power, _OWN_SHARE * snr, fine)
+    wide = attrs.evolve(model, grid=fine)
+
+    def shown(poses: Poses) -> Array:
+        slices = kernels.slices(wide.padded(0.0), poses.rotations, fine.k)
+        return kernels.centred(slices, -poses.shifts, fine.k)
+
+    truth, noise = shown(poses), single(rng.standard_normal((len(rows), 2 * power.shape[1])))
+    seen = power * truth + np.sqrt(power / wide.inverse_noise) * noise.view(np.complex64)
+    made = attrs.evolve(half, model=model, difference=0 * half.difference, occupancy=1.0)
+    sampler = made.searching(made.sampler(), group, rng)
+    found = shown(sampler.draw(sampler.posterior(Images(seen, power)), None, rng).poses)
+    weights = power * wide.inverse_noise * free
+    projection, energy = (np.sum(weights * (each * found.conj()).real) for each in (truth, found))
+    return float(projection / np.sqrt(energy + 1e-30) * np.sqrt(half.kept.sum() / len(rows)))
+
+
+def _with_snr(
+    model: ForwardModel, poses: Poses, power: Array, snr: float, fine: Grid
+) -> ForwardModel:
+    """Return the homolog alone, under a poor envelope that reaches across the `fine` band."""
+    k = np.arange(int(fine.limit) + 2) / fine.width_angstrom
+    envelope = np.exp(-_POOR_B_FACTOR * k**2 / 4)
+    model = attrs.evolve(model, envelope=envelope, shell=0.0, discs=None)
+    slices = kernels.slices(model.padded(0.0), poses.rotations, model.grid.k)
+    weights = power[:, : slices.shape[1]] * model.inverse_noise
+    energy = np.mean(np.sum(weights * np.square(np.abs(slices), dtype=float), axis=1))
+    return attrs.evolve(model, envelope=envelope * np.sqrt(snr / energy))

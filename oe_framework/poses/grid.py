@@ -1,4 +1,4 @@
-"""The frequencies that images are compared at, and the small cube that maps are kept on."""
+"""The frequencies that images are compared at, and the small grid that maps are kept on."""
 
 from functools import cached_property
 
@@ -9,17 +9,18 @@ import scipy
 from oe_framework.data.volume import Volume
 from oe_framework.maths.arrays import Array, centred_axis, distances, single
 from oe_framework.maths.band import Band
+from oe_framework.model.prior import BLUR
 from oe_framework.poses import kernels
 from oe_framework.poses.kernels import OVERSAMPLING
 
 _LOWEST = 1.5  # Cycles. Below this, an image's level and ramp have been tampered with.
-_SMOOTHING = 0.45  # In resolutions, as in the prior of `local-fit`.
-_MARGIN = 2.5  # Cycles past the band limit that the cube holds, for interpolation.
+_MARGIN = 2.5  # Cycles past the band limit that the grid holds, for interpolation.
 
 
 @attrs.frozen
 class Grid:
-    """An image is a row of values on half a disc, from low frequency to high. A map is a cube."""
+    """An image is a row of values on half a disc, from low frequency to high. A map is a
+    density: a real-space array of (size, size, size)."""
 
     band: Band
 
@@ -81,74 +82,76 @@ class Grid:
 
     @cached_property
     def distances(self) -> Array:
-        """Each voxel's distance from the cube's middle."""
+        """Each voxel's distance from the middle."""
         return single(distances(*[centred_axis(self.size) / self.size] * 3))
 
     @cached_property
-    def cube_radii(self) -> Array:
-        """|k| on the grid of a cube's `rfftn`."""
+    def radii_3d(self) -> Array:
+        """|k| on the grid of a density's `rfftn`."""
         axis = scipy.fft.fftfreq(self.size, 1 / self.size)
         return single(distances(axis, axis, np.arange(self.size // 2 + 1)))
 
     @property
     def centring_signs(self) -> Array:
-        """On the grid of a cube's `rfftn`: they swap the cube's corner and its middle."""
+        """On the grid of a density's `rfftn`: they swap its corner and its middle."""
         signs = single((-1.0) ** np.arange(self.size))
         return signs[:, None, None] * signs[:, None] * signs[: self.size // 2 + 1]
 
-    def cube(self, volume: Volume, centre_angstrom: Array | None = None) -> Array:
-        """Resample a map, with the (x, y, z) point `centre_angstrom` at the cube's middle."""
+    def density(self, volume: Volume, centre_angstrom: Array | None = None) -> Array:
+        """Resample a map, with the (x, y, z) point `centre_angstrom` at the middle."""
         centre = np.zeros(3) if centre_angstrom is None else centre_angstrom
         return single(volume.resampled(self.size, self.voxel_angstrom, centre).data)
 
-    def volume(self, cube: Array) -> Volume:
-        return Volume(cube, self.voxel_angstrom)
+    def volume(self, density: Array) -> Volume:
+        return Volume(density, self.voxel_angstrom)
 
-    def filtered(self, cube: Array, gain: Array) -> Array:
-        """Multiply a cube's transform by a gain that has the shape of `cube_radii`."""
-        return scipy.fft.irfftn(scipy.fft.rfftn(cube) * single(gain), cube.shape)
+    def filtered(self, density: Array, gain: Array) -> Array:
+        """Multiply a density's transform by a gain that has the shape of `radii_3d`."""
+        return scipy.fft.irfftn(scipy.fft.rfftn(density) * single(gain), density.shape)
 
-    def blurred(self, cube: Array, resolutions: float) -> Array:
+    def blurred(self, density: Array, resolutions: float) -> Array:
         """Convolve with a Gaussian whose deviation is this many resolutions."""
         return self.filtered(
-            cube, np.exp(-2 * (np.pi * resolutions * self.cube_radii / self.limit) ** 2)
+            density, np.exp(-2 * (np.pi * resolutions * self.radii_3d / self.limit) ** 2)
         )
 
-    def smoothed(self, cube: Array) -> Array:
+    def smoothed(self, density: Array) -> Array:
         """Blur away the noise and the ringing at the band limit, and leave a domain's height."""
-        return self.blurred(cube, _SMOOTHING)
+        return self.blurred(density, BLUR)
 
-    def table(self, cube: Array) -> Array:
-        """Return the cube's oversampled transform, for the kernels to slice."""
-        table = cube / self._roll_off
+    def padded(self, density: Array) -> Array:
+        """Return the density's oversampled transform, for the kernels to slice."""
+        padded = density / self._roll_off
         for axis in (2, 1, 0):  # One axis at a time, so that the padding is mostly never touched.
-            table = np.moveaxis(np.tensordot(table, self._waves[axis], (axis, 1)), -1, axis)
-        return np.ascontiguousarray(table)
+            padded = np.moveaxis(np.tensordot(padded, self._waves[axis], (axis, 1)), -1, axis)
+        return np.ascontiguousarray(padded)
 
     def inserted(self, rotations: Array, values: Array, scale: int) -> Array:
-        """Return a table, oversampled by `scale`, with (n, points) values added on their slices."""
+        """Add (n, points) values on their slices, in a transform oversampled by `scale`."""
         reach = self._reach(scale)
-        table = np.zeros((2 * reach + 1, 2 * reach + 1, reach + 1), np.complex64)
-        kernels.insert(table, rotations, np.asarray(values, np.complex64), self.k, scale)
-        return table
+        padded = np.zeros((2 * reach + 1, 2 * reach + 1, reach + 1), np.complex64)
+        kernels.insert(padded, rotations, np.asarray(values, np.complex64), self.k, scale)
+        return padded
 
     def back_projection(self, inserted: Array, group: Array) -> Array:
-        """Return the cube Σ Re(value · exp(2πi Rᵀk·r)), averaged over (order, 3, 3) rotations."""
-        cube = _whole(inserted, group)
-        cube[..., 0] /= 2  # The plane x = 0 now holds each value and its mirror image.
+        """Return Σ Re(value · exp(2πi Rᵀk·r)), averaged over (order, 3, 3) rotations."""
+        density = _whole(inserted, group)
+        density[..., 0] /= 2  # The plane x = 0 now holds each value and its mirror image.
         for axis in (0, 1, 2):
-            cube = np.moveaxis(np.tensordot(cube, self._waves[axis].conj(), (axis, 0)), -1, axis)
-        return np.ascontiguousarray(cube.real) / self._roll_off
+            density = np.moveaxis(
+                np.tensordot(density, self._waves[axis].conj(), (axis, 0)), -1, axis
+            )
+        return np.ascontiguousarray(density.real) / self._roll_off
 
     def precision(self, inserted: Array, group: Array) -> Array:
         """Return the gain that slicing, weighting and back-projecting has, near enough.
 
         The weights are `inserted` with no oversampling.
         """
-        table = _whole(inserted, group).real
-        gain, places = np.zeros_like(self.cube_radii), centred_axis(len(table)) % self.size
+        padded = _whole(inserted, group).real
+        gain, places = np.zeros_like(self.radii_3d), centred_axis(len(padded)) % self.size
         np.add.at(
-            gain[..., : table.shape[2]], (places[:, None], places), table[..., : gain.shape[2]]
+            gain[..., : padded.shape[2]], (places[:, None], places), padded[..., : gain.shape[2]]
         )
         return gain * np.float32(self.size**3 / 2)
 
@@ -165,13 +168,13 @@ class Grid:
 
     @cached_property
     def _roll_off(self) -> Array:
-        """What linear interpolation of the table does to a cube."""
+        """What linear interpolation of a padded transform does to a density."""
         axis = np.sinc(centred_axis(self.size) / (OVERSAMPLING * self.size)) ** 2
         return single(axis[:, None, None] * axis[:, None] * axis)
 
 
 def _whole(inserted: Array, group: Array) -> Array:
-    """Give a table the symmetries of a real map's transform, and of the group."""
-    table = inserted.copy()
-    table[..., 0] += inserted[::-1, ::-1, 0].conj()
-    return kernels.symmetrised(table, single(group)) / len(group) if len(group) > 1 else table
+    """Give a padded transform the symmetries of a real map's transform, and of the group."""
+    padded = inserted.copy()
+    padded[..., 0] += inserted[::-1, ::-1, 0].conj()
+    return kernels.symmetrised(padded, single(group)) / len(group) if len(group) > 1 else padded

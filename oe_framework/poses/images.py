@@ -1,54 +1,52 @@
-"""Particle images as rows of Fourier values, weighted by their CTF."""
+"""Particle images as rows of Fourier values, weighted by their CTF, and their power."""
 
-from collections.abc import Sequence
+from functools import cached_property
 
 import attrs
 import numpy as np
+import scipy
 
 from oe_framework.covariance.accumulate import SAMPLE_BATCH
 from oe_framework.covariance.crop import BACKGROUND_RADIUS
+from oe_framework.covariance.survey import outlier_margin
 from oe_framework.data.particles import Particles
-from oe_framework.maths.arrays import TAU, Array, centred_axis, distances, single
+from oe_framework.maths.arrays import TAU, Array, centred_axis, distances, single, soft_edge
+from oe_framework.maths.rows import Rows
 from oe_framework.poses import kernels
 from oe_framework.poses.grid import Grid
+from oe_framework.runtime.parallel import threaded_map
 
 _NEAR_ZERO = 0.01  # A CTF below this is not divided out.
+CHUNK = 256  # Images to a task. It is fixed, so that any number of threads gives the same draws.
+_BLANK = -60.0  # No image with anything in it has so little power.
+_EDGE = 0.1  # The mask fades over this, so that strong low frequencies stay where they are.
 
 
 @attrs.frozen(eq=False)
-class Images:
+class Images(Rows):
     """All that the likelihood needs of an image y with CTF h. Both are (n, points).
 
     Attributes:
         seen: h y, moved by the recorded origin.
-        power: h².
+        ctf_squared: h².
     """
 
     seen: Array
-    power: Array
-
-    def __len__(self) -> int:
-        return len(self.seen)
-
-    def __getitem__(self, rows: Array | slice) -> "Images":
-        return Images(self.seen[rows], self.power[rows])
+    ctf_squared: Array
 
     def within(self, grid: Grid) -> "Images":
         """Keep the frequencies of a narrower grid."""
-        return Images(self.seen[:, : len(grid.radii)], self.power[:, : len(grid.radii)])
+        return Images(self.seen[:, : len(grid.radii)], self.ctf_squared[:, : len(grid.radii)])
 
     def flipped(self) -> Array:
         """Return (n, points): y, with the signs of its CTF undone."""
-        return self.seen / np.sqrt(self.power + _NEAR_ZERO**2)
+        return self.seen / np.sqrt(self.ctf_squared + _NEAR_ZERO**2)
 
-    def loudness(self) -> Array:
+    def log_power(self) -> Array:
         """Return (n,): the logarithm of each image's power, where its CTF passes any."""
-        return np.log(np.square(np.abs(self.seen)).sum(axis=1) / self.power.sum(axis=1) + 1e-30)
-
-    @classmethod
-    def joined(cls, parts: Sequence["Images"]) -> "Images":
-        seen = np.concatenate([part.seen for part in parts])
-        return cls(seen, np.concatenate([part.power for part in parts]))
+        return np.log(
+            np.square(np.abs(self.seen)).sum(axis=1) / self.ctf_squared.sum(axis=1) + 1e-30
+        )
 
     @classmethod
     def read(cls, particles: Particles, grid: Grid, *, normalise: bool, dark: bool) -> "Images":
@@ -87,3 +85,89 @@ def _transforms(batch: Particles, grid: Grid, normalise: bool) -> Array:
         deviations = background.std(axis=1)
         values /= np.where(deviations > 0, deviations, np.inf)[:, None]
     return np.ascontiguousarray(values)
+
+
+@attrs.frozen(kw_only=True)
+class Reader:
+    """Turns particles into `Images`."""
+
+    grid: Grid
+    normalise: bool
+    dark: bool
+
+    def __call__(self, particles: Particles) -> Images:
+        def read(rows: slice) -> Images:
+            return Images.read(particles[rows], self.grid, normalise=self.normalise, dark=self.dark)
+
+        return Images.joined(list(threaded_map(read, chunks(len(particles)))))
+
+
+@attrs.frozen
+class PowerRange:
+    """The range of `Images.log_power` outside which an image is junk, or blank."""
+
+    lowest: float = _BLANK
+    highest: float = np.inf
+
+    @classmethod
+    def typical(cls, images: Images) -> "PowerRange":
+        values = images.log_power()
+        if not (values := values[values > _BLANK]).size:
+            return cls()
+        middle, width = np.median(values), outlier_margin(values)
+        return cls(float(middle - 2 * width), float(middle + width))
+
+    def admits(self, images: Images) -> Array:
+        values = images.log_power()
+        return (values > self.lowest) & (values < self.highest)
+
+
+def chunks(count: int, size: int = CHUNK) -> list[slice]:
+    return [slice(at, min(at + size, count)) for at in range(0, count, size)]
+
+
+def shuffled_halves(particles: Particles) -> list[Array]:
+    """Return each half set's indices, in an order of which any beginning is a fair sample."""
+    order = np.random.default_rng(0).permutation(len(particles))
+    return [order[particles.half_sets[order] == index] for index in (0, 1)]
+
+
+@attrs.frozen
+class CircularMask:
+    """Fades centred images out past a radius, which is in widths of the box."""
+
+    grid: Grid
+    radius: float
+
+    @cached_property
+    def values(self) -> Array:
+        axis = scipy.fft.fftfreq(self.grid.size)
+        return single(soft_edge(distances(axis, axis), self.radius, self.radius + _EDGE))
+
+    @property
+    def area(self) -> float:
+        """The share of white noise's power that it leaves."""
+        return float(np.mean(self.values**2))
+
+    def __call__(self, images: Array) -> Array:
+        """Take and return (n, points) transforms."""
+        size, (kx, ky) = self.grid.size, self.grid.k.astype(int)
+        transforms = np.zeros((len(images), size, size // 2 + 1), np.complex64)
+        transforms[:, ky, kx] = images
+        transforms[:, -ky[kx == 0], 0] = images[:, kx == 0].conj()
+        return scipy.fft.rfft2(scipy.fft.irfft2(transforms) * self.values)[:, ky, kx]
+
+
+def power_within(grid: Grid, values: Array, radius: float) -> Array:
+    """Return the mean power of (n, points) centred images within a radius, at each whole |k|.
+
+    The corners of a box hold neighbours, so they will not do for the noise under the molecule.
+    """
+    mask, (kx, ky) = CircularMask(grid, radius), grid.k.astype(int)
+    # The mask spreads each frequency over its neighbours, of which those at the band's ends
+    # have fewer. White noise shows by how much.
+    present = np.zeros((grid.size, grid.size))
+    present[ky, kx] = present[-ky, -kx] = 1
+    spreading = np.abs(scipy.fft.fft2(mask.values) / grid.size**2) ** 2
+    white = scipy.fft.ifft2(scipy.fft.fft2(present) * scipy.fft.fft2(spreading)).real[ky, kx]
+    return grid.ring_means(np.mean(np.abs(mask(values)) ** 2, axis=0) / white)

@@ -1,6 +1,7 @@
 """The compiled inner loops: reading and writing central slices of a transform.
 
-A *table* is the half x ≥ 0 of a transform, as (z, y, x), with its origin at (middle, middle, 0).
+`padded` is the half x ≥ 0 of a zero-padded map's transform, as (z, y, x), with its origin at
+(middle, middle, 0).
 `k` is (2, points): the frequencies (kx, ky) of an image, in cycles across the box. A rotation R
 takes map coordinates to image coordinates, so the slice lies at Rᵀ k. A particle with shift s
 sits at −s, which multiplies its transform by exp(2πi k·s).
@@ -15,7 +16,7 @@ import numpy as np
 
 from oe_framework.maths.arrays import Array
 
-OVERSAMPLING = 2  # Of a table, so that linear interpolation is good to about 1%.
+OVERSAMPLING = 2  # Of a padded transform, so that linear interpolation is good to about 1%.
 _F = TypeVar("_F", bound=Callable[..., Any])
 _TAU = np.float32(2 * np.pi)
 
@@ -33,23 +34,23 @@ def _inlined(function: _F) -> _F:
 
 
 @_inlined
-def _cell(table: Array, x: Any, y: Any, z: Any) -> tuple[Any, ...]:
+def _cell(padded: Array, x: Any, y: Any, z: Any) -> tuple[Any, ...]:
     """Return a point's flat index, its place within that cell, and −1 if it was mirrored."""
     sign = np.float32(-1 if x < 0 else 1)
-    middle = np.float32(table.shape[0] // 2)
+    middle = np.float32(padded.shape[0] // 2)
     x, y, z = sign * x, sign * y + middle, sign * z + middle
     i, j, l = np.int32(x), np.int32(y), np.int32(z)
-    index = np.uint64((l * table.shape[1] + j) * table.shape[2] + i)
+    index = np.uint64((l * padded.shape[1] + j) * padded.shape[2] + i)
     return index, x - np.float32(i), y - np.float32(j), z - np.float32(l), sign
 
 
 @_inlined
-def _on_slice(table: Array, rotation: Array, kx: Any, ky: Any, scale: Any) -> tuple[Any, ...]:
+def _on_slice(padded: Array, rotation: Array, kx: Any, ky: Any, scale: Any) -> tuple[Any, ...]:
     u, v = np.float32(scale) * kx, np.float32(scale) * ky
     x = u * rotation[0, 0] + v * rotation[1, 0]
     y = u * rotation[0, 1] + v * rotation[1, 1]
     z = u * rotation[0, 2] + v * rotation[1, 2]
-    return _cell(table, x, y, z)
+    return _cell(padded, x, y, z)
 
 
 @_inlined
@@ -68,8 +69,8 @@ def _mirrored(value: Any, sign: Any) -> Any:
 
 
 @_inlined
-def _corners(flat: Array, table: Array, at: Any) -> tuple[Any, ...]:
-    one, row, plane = np.uint64(1), np.uint64(table.shape[2]), np.uint64(table[0].size)
+def _corners(flat: Array, padded: Array, at: Any) -> tuple[Any, ...]:
+    one, row, plane = np.uint64(1), np.uint64(padded.shape[2]), np.uint64(padded[0].size)
     return (
         flat[at], flat[at + one], flat[at + row], flat[at + row + one],
         flat[at + plane], flat[at + plane + one],
@@ -78,9 +79,9 @@ def _corners(flat: Array, table: Array, at: Any) -> tuple[Any, ...]:
 
 
 @_inlined
-def _read(flat: Array, table: Array, cell: tuple[Any, ...]) -> Any:
+def _read(flat: Array, padded: Array, cell: tuple[Any, ...]) -> Any:
     at, x, y, z, sign = cell
-    a, b, c, d, e, f, g, h = _corners(flat, table, at)
+    a, b, c, d, e, f, g, h = _corners(flat, padded, at)
     near = _between(_between(a, b, x), _between(c, d, x), y)
     far = _between(_between(e, f, x), _between(g, h, x), y)
     return _mirrored(_between(near, far, z), sign)
@@ -120,30 +121,30 @@ def centred(images: Array, shifts: Array, k: Array) -> Array:
 
 
 @_compiled
-def slices(table: Array, rotations: Array, k: Array) -> Array:
+def slices(padded: Array, rotations: Array, k: Array) -> Array:
     """Return (n, points): the transform of the projection in each of (n, 3, 3) rotations."""
-    out, flat = np.empty((len(rotations), k.shape[1]), np.complex64), table.ravel()
+    out, flat = np.empty((len(rotations), k.shape[1]), np.complex64), padded.ravel()
     for i in range(len(rotations)):
         rotation = rotations[i]
         for p in range(k.shape[1]):
             out[i, p] = _read(
-                flat, table, _on_slice(table, rotation, k[0, p], k[1, p], OVERSAMPLING)
+                flat, padded, _on_slice(padded, rotation, k[0, p], k[1, p], OVERSAMPLING)
             )
     return out
 
 
 @_compiled
 def overlaps(
-    table: Array, rotations: Array, shifts: Array, images: Array, weights: Array, k: Array
+    padded: Array, rotations: Array, shifts: Array, images: Array, weights: Array, k: Array
 ) -> Array:
     """Return (2, n): Σ Re(centred image · slice*), and Σ weight |slice|²."""
-    out, flat = np.empty((2, len(images))), table.ravel()
+    out, flat = np.empty((2, len(images))), padded.ravel()
     image, reach = np.empty(k.shape[1], np.complex64), _reach(k)
     for i in range(len(images)):
         _centre(images[i], shifts[i], k, reach, image)
         rotation, match, energy = rotations[i], np.float32(0), np.float32(0)
         for p in range(k.shape[1]):
-            value = _read(flat, table, _on_slice(table, rotation, k[0, p], k[1, p], OVERSAMPLING))
+            value = _read(flat, padded, _on_slice(padded, rotation, k[0, p], k[1, p], OVERSAMPLING))
             match += _dot(image[p], value)
             energy += weights[i, p] * _dot(value, value)
         out[0, i], out[1, i] = match, energy
@@ -152,13 +153,13 @@ def overlaps(
 
 @_compiled
 def pose_derivatives(
-    table: Array, rotations: Array, shifts: Array, images: Array, weights: Array, k: Array
+    padded: Array, rotations: Array, shifts: Array, images: Array, weights: Array, k: Array
 ) -> tuple[Array, Array]:
     """Return (n, 6) Σ Re(centred image · J*) and (n, 6, 6) Σ weight Re(J J*).
 
     J is the slice, then its derivatives by turns about the image's x, y and z, and by the shift.
     """
-    count, points, flat = len(images), k.shape[1], table.ravel()
+    count, points, flat = len(images), k.shape[1], padded.ravel()
     pulls, grams = np.empty((count, 6)), np.empty((count, 6, 6))
     image, reach = np.empty(points, np.complex64), _reach(k)
     terms, both = np.empty((6, points), np.complex64), np.empty(2 * points, np.float32)
@@ -168,8 +169,8 @@ def pose_derivatives(
         rotation = rotations[i]
         for p in range(points):
             kx, ky = k[0, p], k[1, p]
-            at, x, y, z, sign = _on_slice(table, rotation, kx, ky, OVERSAMPLING)
-            a, b, c, d, e, f, g, h = _corners(flat, table, at)
+            at, x, y, z, sign = _on_slice(padded, rotation, kx, ky, OVERSAMPLING)
+            a, b, c, d, e, f, g, h = _corners(flat, padded, at)
             ab, cd, ef, gh = (
                 _between(a, b, x),
                 _between(c, d, x),
@@ -216,14 +217,14 @@ def pose_derivatives(
 
 
 @_compiled
-def insert(table: Array, rotations: Array, values: Array, k: Array, scale: int) -> None:
-    """Add (n, points) values to a table that is oversampled by `scale`: `slices`, transposed."""
-    flat, one = table.ravel(), np.uint64(1)
-    row, plane = np.uint64(table.shape[2]), np.uint64(table[0].size)
+def insert(padded: Array, rotations: Array, values: Array, k: Array, scale: int) -> None:
+    """Add (n, points) values to a transform oversampled by `scale`: `slices`, transposed."""
+    flat, one = padded.ravel(), np.uint64(1)
+    row, plane = np.uint64(padded.shape[2]), np.uint64(padded[0].size)
     for i in range(len(rotations)):
         rotation = rotations[i]
         for p in range(k.shape[1]):
-            at, x, y, z, sign = _on_slice(table, rotation, k[0, p], k[1, p], scale)
+            at, x, y, z, sign = _on_slice(padded, rotation, k[0, p], k[1, p], scale)
             value = _mirrored(values[i, p], sign)
             far = _times(value, z)
             for start, share in ((at, value - far), (at + plane, far)):
@@ -235,12 +236,12 @@ def insert(table: Array, rotations: Array, values: Array, k: Array, scale: int) 
 
 
 @_compiled
-def symmetrised(table: Array, rotations: Array) -> Array:
-    """Return the sum of a table over a group, within the largest ball that it holds."""
-    out, flat, middle = np.zeros(table.shape, np.complex64), table.ravel(), table.shape[0] // 2
+def symmetrised(padded: Array, rotations: Array) -> Array:
+    """Return the sum of a padded transform over a group, within the largest ball that it holds."""
+    out, flat, middle = np.zeros(padded.shape, np.complex64), padded.ravel(), padded.shape[0] // 2
     for rotation in rotations:
-        for l in range(table.shape[0]):
-            for j in range(table.shape[1]):
+        for l in range(padded.shape[0]):
+            for j in range(padded.shape[1]):
                 y, z = np.float32(j - middle), np.float32(l - middle)
                 room = (middle - 1) ** 2 - y * y - z * z
                 for i in range(math.ceil(math.sqrt(max(room, 0.0)))):
@@ -248,7 +249,7 @@ def symmetrised(table: Array, rotations: Array) -> Array:
                     u = rotation[0, 0] * x + rotation[0, 1] * y + rotation[0, 2] * z
                     v = rotation[1, 0] * x + rotation[1, 1] * y + rotation[1, 2] * z
                     w = rotation[2, 0] * x + rotation[2, 1] * y + rotation[2, 2] * z
-                    out[l, j, i] += _read(flat, table, _cell(table, u, v, w))
+                    out[l, j, i] += _read(flat, padded, _cell(padded, u, v, w))
     return out
 
 

@@ -11,28 +11,27 @@ from oe_framework.maths.arrays import Array
 from oe_framework.poses import kernels
 from oe_framework.poses.pose import PosePrior, Poses
 
-_CONTRAST_DEVIATION = 0.25  # Ice thickness and normalisation vary a real set's by about this.
+_CONTRAST_PRECISION = 0.25**-2  # Ice thickness and normalisation vary a real set's by a quarter.
 _LONGEST_TURN = 0.3  # Radians. The quadratic model of a faint image holds no further.
 # A random walk in five dimensions mixes best with steps of this many deviations.
 _STRIDE = 0.9
-_TYPICAL_SURPRISE = (
-    5.5  # 95% of the draws from a Gaussian in five dimensions are this near its peak.
-)
+_TYPICAL_SURPRISE = 5.5  # 95% of a five-dimensional Gaussian is this near its peak.
 
 
 def log_likelihood(match: Array, energy: Array) -> Array:
     """Return it for c and n, with the contrast integrated out."""
-    belief = _CONTRAST_DEVIATION**-2
-    return ((match + belief).clip(0) ** 2 / (energy + belief) - np.log(energy + belief)) / 2
+    return (
+        (match + _CONTRAST_PRECISION).clip(0) ** 2 / (energy + _CONTRAST_PRECISION)
+        - np.log(energy + _CONTRAST_PRECISION)
+    ) / 2
 
 
 def likely_contrast(match: Array, energy: Array) -> Array:
-    belief = _CONTRAST_DEVIATION**-2
-    return (match + belief).clip(0) / (energy + belief)
+    return (match + _CONTRAST_PRECISION).clip(0) / (energy + _CONTRAST_PRECISION)
 
 
 def contrast_variance(energy: Array) -> Array:
-    return 1 / (energy + _CONTRAST_DEVIATION**-2)
+    return 1 / (energy + _CONTRAST_PRECISION)
 
 
 @attrs.frozen(eq=False)
@@ -40,13 +39,13 @@ class Posterior:
     """The poses of some images under one map.
 
     Attributes:
-        table: the map's transform.
+        padded: the map's transform.
         weighted: (n, points) 2 h y/σ², without the surroundings.
         weights: (n, points) 2 h²/σ².
         k: (2, at most points) the frequencies in use.
     """
 
-    table: Array
+    padded: Array
     weighted: Array
     weights: Array
     k: Array
@@ -58,7 +57,7 @@ class Posterior:
     def overlaps(self, poses: Poses) -> Array:
         """Return (2, n): c and n."""
         images = self.weighted, self.weights, self.k
-        return kernels.overlaps(self.table, poses.rotations, poses.shifts, *images)
+        return kernels.overlaps(self.padded, poses.rotations, poses.shifts, *images)
 
     def log_density(self, poses: Poses) -> Array:
         return log_likelihood(*self.overlaps(poses)) + self.prior.log_density(poses)
@@ -66,13 +65,13 @@ class Posterior:
     def quadratic(self, poses: Poses) -> tuple[Array, Array, Array]:
         """Return the log density, its (n, 5) gradient, and its (n, 5, 5) Gauss-Newton curvature."""
         images = self.weighted, self.weights, self.k
-        pulls, grams = kernels.pose_derivatives(self.table, poses.rotations, poses.shifts, *images)
+        pulls, grams = kernels.pose_derivatives(self.padded, poses.rotations, poses.shifts, *images)
         match, energy = pulls[:, 0], grams[:, 0, 0]
         contrast = likely_contrast(match, energy)[:, None]
         gradient = contrast * (pulls[:, 1:] - contrast * grams[:, 0, 1:])
         gradient[:, 3:] -= self.prior.errors(poses) / self.prior.spread**2
-        beliefs = np.diag([_LONGEST_TURN**-2] * 3 + [self.prior.spread**-2] * 2)
-        curvature = contrast[..., None] ** 2 * grams[:, 1:, 1:] + beliefs
+        precisions = np.diag([_LONGEST_TURN**-2] * 3 + [self.prior.spread**-2] * 2)
+        curvature = contrast[..., None] ** 2 * grams[:, 1:, 1:] + precisions
         return log_likelihood(match, energy) + self.prior.log_density(poses), gradient, curvature
 
     def climb(self, poses: Poses, steps: int) -> tuple[Poses, Array]:

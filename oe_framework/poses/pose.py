@@ -1,4 +1,4 @@
-"""Where each particle is and how it lies, and what we believe of that before seeing its image."""
+"""Where each particle is and how it lies, and the prior on that."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from oe_framework.maths.arrays import TAU, Array, single
+from oe_framework.maths.rows import Rows
 
 _HEIGHTS, _AZIMUTHS = 12, 24  # Cells of equal area, about 12° wide, in the table of views.
 _VIEW_BLUR = 0.2  # Radians. Preferred views are rarely sharper than this.
@@ -15,7 +16,7 @@ _VIEWS_SAMPLED = 6000
 
 
 @attrs.frozen(eq=False)
-class Poses:
+class Poses(Rows):
     """One for each of n images.
 
     Attributes:
@@ -31,20 +32,9 @@ class Poses:
         return cls(single(np.tile(np.eye(3), (count, 1, 1))), np.zeros((count, 2)))
 
     @classmethod
-    def joined(cls, parts: Sequence["Poses"]) -> "Poses":
-        rotations = np.concatenate([part.rotations for part in parts])
-        return cls(rotations, np.concatenate([part.shifts for part in parts]))
-
-    @classmethod
     def picked(cls, options: Sequence["Poses"], chosen: Array) -> "Poses":
         """Take for each image the option whose index is `chosen`."""
         return cls.joined(options)[chosen * len(chosen) + np.arange(len(chosen))]
-
-    def __len__(self) -> int:
-        return len(self.shifts)
-
-    def __getitem__(self, rows: Array | slice) -> "Poses":
-        return Poses(self.rotations[rows], self.shifts[rows])
 
     def where(self, chosen: Array, other: "Poses") -> "Poses":
         """Take ours where `chosen`, and the other's elsewhere."""
@@ -56,7 +46,7 @@ class Poses:
         turns = single(Rotation.from_rotvec(-steps[:, :3]).as_matrix())
         return Poses(turns @ self.rotations, self.shifts + steps[:, 3:])
 
-    def of_copy(self, operation: Array) -> "Poses":
+    def related_by(self, operation: Array) -> "Poses":
         """Return the poses that show the same as these, if the map has this (3, 3) symmetry."""
         return Poses(single(self.rotations @ operation), self.shifts)
 

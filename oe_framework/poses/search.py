@@ -46,21 +46,21 @@ class Templates:
     @classmethod
     def build(
         cls,
-        table: Array,
+        padded: Array,
         grid: Grid,
         weights: Array,
         prior: PosePrior,
-        reach: float,
+        radius: float,
         group: Array,
         rng: np.random.Generator,
     ) -> "Templates":
         """`weights` is (points,): the images' mean 2 h²/σ². `group` is the map's symmetry."""
-        k = grid.k_within(affordable_limit(reach, prior, len(group)))
+        k = grid.k_within(affordable_limit(radius, prior, len(group)))
         radii = np.hypot(*k)
-        count = max(_FEWEST, int(_DENSITY * (radii[-1] * reach) ** 3 / len(group)))
+        count = max(_FEWEST, int(_DENSITY * (radii[-1] * radius) ** 3 / len(group)))
         rotations = spread_rotations(count, group, rng)
         poses = Poses(rotations, prior.expected_shifts(rotations))
-        values = kernels.centred(kernels.slices(table, rotations, k), -poses.shifts, k)
+        values = kernels.centred(kernels.slices(padded, rotations, k), -poses.shifts, k)
         scale = single(np.sqrt(weights[: len(radii)] + 1e-6 * weights.max()))
         flat = (values * scale).view(np.float32)
         vectors = main_directions(flat[rng.permutation(len(flat))[:_COMPRESSED_FROM]])
@@ -103,11 +103,11 @@ def main_directions(rows: Array) -> Array:
     return rows.T @ vectors[:, kept] / np.sqrt(powers[kept]) if is_wide else vectors[:, kept]
 
 
-def affordable_limit(reach: float, prior: PosePrior, order: int) -> float:
+def affordable_limit(radius: float, prior: PosePrior, order: int) -> float:
     """Return the band limit up to which every rotation and likely shift can be searched."""
     limits, shift = np.geomspace(_LOWEST_LIMIT, 100, 100), _SEARCHED * prior.spread
     shifts = np.maximum(7, np.pi * (shift * limits / _SHIFT_STEP) ** 2 / np.sin(np.pi / 3))
-    rotations = _DENSITY * (limits * reach) ** 3 / order
+    rotations = _DENSITY * (limits * radius) ** 3 / order
     return float(limits[rotations * shifts <= _MOST_POSES].max(initial=_LOWEST_LIMIT))
 
 
@@ -129,16 +129,16 @@ def spread_rotations(count: int, group: Array, rng: np.random.Generator) -> Arra
     return rotations[nearness.argmax(axis=1) == 0]
 
 
-def slices_all_round(table: Array, grid: Grid) -> Array:
+def slices_all_round(padded: Array, grid: Grid) -> Array:
     """Return (views, points): a map's slices in rotations that are evenly spread."""
     rotations = spread_rotations(_VIEWS, np.eye(3)[None], np.random.default_rng(0))
-    return kernels.slices(table, rotations, grid.k)
+    return kernels.slices(padded, rotations, grid.k)
 
 
-def _disc_of_shifts(reach: float, step: float, rng: np.random.Generator) -> Array:
+def _disc_of_shifts(radius: float, step: float, rng: np.random.Generator) -> Array:
     """Return (shifts, 2): a hexagonal grid, turned at random, with at least its first ring."""
-    count = int(1.2 * reach / step) + 1
+    count = int(1.2 * radius / step) + 1
     a, b = np.mgrid[-count : count + 1, -count : count + 1].reshape(2, -1)
     points = step * (a + b * np.exp(1j * np.pi / 3)) * np.exp(1j * TAU * rng.random())
-    points = points[np.abs(points) <= max(reach, 1.01 * step)]
+    points = points[np.abs(points) <= max(radius, 1.01 * step)]
     return np.column_stack([points.real, points.imag])

@@ -1,22 +1,22 @@
 """Giving any particle its likeliest pose and its class, under a map that is settled."""
 
-from collections.abc import Sequence
-
 import attrs
 import numpy as np
 import scipy
 from scipy.spatial.transform import Rotation
 
 from oe_framework.data.particles import Particles
-from oe_framework.data.sorting import Kind, Sorted
+from oe_framework.data.sorting import ParticleClass, Sorted
 from oe_framework.maths.angles import angles_of_rotation_vectors
 from oe_framework.maths.arrays import Array
-from oe_framework.poses.chain import STRONG, Chain
-from oe_framework.poses.drawing import Model
+from oe_framework.maths.rows import Rows
+from oe_framework.poses.expectation import Sampler
+from oe_framework.poses.half_set import STRONG, HalfSet
+from oe_framework.poses.images import PowerRange, Reader, chunks
 from oe_framework.poses.likelihood import Posterior, log_likelihood
-from oe_framework.poses.others import Standard, gains_by_map
+from oe_framework.poses.outliers import Cutoffs, gains_by_map
 from oe_framework.poses.pose import Poses
-from oe_framework.poses.sampling import Loudness, Reader, chunks
+from oe_framework.poses.refinement import Refinement
 
 _CLIMBS = 3
 _FAINT_SEARCHES = 2  # A faint image has several peaks, of which one search may miss the highest.
@@ -24,7 +24,7 @@ _MOST_SHARE = 0.995  # So that a particle which clearly lacks the difference is 
 
 
 @attrs.frozen(eq=False)
-class Placings:
+class Placements(Rows):
     """For each of n particles, in the frame of the run's map.
 
     Attributes:
@@ -36,34 +36,23 @@ class Placings:
     angles_degrees: Array
     moves_angstrom: Array
     drawn_moves_angstrom: Array
-    kinds: Array
+    classes: Array
 
     @classmethod
     def of(
-        cls, poses: Poses, drawn: Poses, kinds: Array, offset: Array, width_angstrom: float
-    ) -> "Placings":
+        cls, poses: Poses, draws: Poses, classes: Array, offset: Array, width_angstrom: float
+    ) -> "Placements":
         """`offset` is where the homolog's centre lies in the run's map."""
-        best, anywhere = (each.shifts + each.rotations[:, :2] @ offset for each in (poses, drawn))
+        best, anywhere = (each.shifts + each.rotations[:, :2] @ offset for each in (poses, draws))
         angles = angles_of_rotation_vectors(Rotation.from_matrix(poses.rotations.mT).as_rotvec())
-        return cls(angles, best * width_angstrom, anywhere * width_angstrom, kinds)
-
-    @classmethod
-    def joined(cls, parts: Sequence["Placings"]) -> "Placings":
-        columns = zip(*(attrs.astuple(part, recurse=False) for part in parts), strict=True)
-        return cls(*map(np.concatenate, columns))
-
-    def __len__(self) -> int:
-        return len(self.kinds)
-
-    def __getitem__(self, rows: Array) -> "Placings":
-        return Placings(*(column[rows] for column in attrs.astuple(self, recurse=False)))
+        return cls(angles, best * width_angstrom, anywhere * width_angstrom, classes)
 
     def applied(self, particles: Particles) -> Sorted:
         origins = particles.origins_angstrom + self.moves_angstrom
         moved = attrs.evolve(
             particles, origins_angstrom=origins, angles_degrees=self.angles_degrees
         )
-        return Sorted(particles=moved, angles_degrees=self.angles_degrees, kinds=self.kinds)
+        return Sorted(particles=moved, angles_degrees=self.angles_degrees, classes=self.classes)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -77,62 +66,66 @@ class Sorter:
     """
 
     reader: Reader
-    model: Model
-    loudness: Loudness
-    standard: Standard
+    sampler: Sampler
+    power_range: PowerRange
+    cutoffs: Cutoffs
     radius: float
     offset: Array
     differs: bool
     searches: int
 
     @classmethod
-    def of(
-        cls, chain: Chain, reader: Reader, group: Array, copies: Array | None, offset: Array
-    ) -> "Sorter":
-        model = attrs.evolve(chain, share=min(chain.share, _MOST_SHARE)).model(copies)
+    def of(cls, half: HalfSet, state: Refinement, offset: Array) -> "Sorter":
+        """Sort by the map of one `half` set, or by a better one in its place."""
+        capped = attrs.evolve(half, occupancy=min(half.occupancy, _MOST_SHARE))
+        sampler = capped.sampler(state.orientations)
         return cls(
-            reader=reader,
-            model=chain.searching(model, group, np.random.default_rng(0)),
-            loudness=chain.loudness,
-            standard=chain.standard,
-            radius=chain.reach,
+            reader=state.task.reader,
+            sampler=half.searching(sampler, state.task.group, np.random.default_rng(0)),
+            power_range=half.power_range,
+            cutoffs=half.cutoffs,
+            radius=half.radius,
             offset=offset,
-            differs=bool(chain.difference.any()),
-            searches=1 if chain.strength > STRONG else _FAINT_SEARCHES,
+            differs=bool(half.difference.any()),
+            searches=1 if half.snr > STRONG else _FAINT_SEARCHES,
         )
 
-    def __call__(self, particles: Particles) -> Placings:
-        return Placings.joined([self._place(particles[rows]) for rows in chunks(len(particles))])
+    def __call__(self, particles: Particles) -> Placements:
+        return Placements.joined([self._place(particles[rows]) for rows in chunks(len(particles))])
 
-    def _place(self, particles: Particles) -> Placings:
+    def _place(self, particles: Particles) -> Placements:
         images, rng = self.reader(particles), np.random.default_rng(int(particles.numbers[0]))
-        having = self.model.posterior(images)
+        having = self.sampler.posterior(images)
         poses, curvature = self._likeliest(having, rng)
-        overlaps, kinds = having.overlaps(poses), np.full(len(images), Kind.LIKE_HOMOLOG)
-        if self.differs and self.model.lacking is not None:
-            lacking = attrs.evolve(having, table=self.model.lacking)
+        overlaps, classes = having.overlaps(poses), np.full(len(images), ParticleClass.LIKE_HOMOLOG)
+        if self.differs and self.sampler.lacking is not None:
+            lacking = attrs.evolve(having, padded=self.sampler.lacking)
             others = lacking.climb(poses, 1)[0]
             without = lacking.overlaps(others)
-            sides = 1 if self.model.copies is None else len(self.model.copies)
-            odds = log_likelihood(*overlaps) - log_likelihood(*without) - np.log(sides)
-            has = odds + scipy.special.logit(self.model.share) > 0
-            poses, overlaps, kinds[has] = (
+            related = 1 if self.sampler.orientations is None else len(self.sampler.orientations)
+            odds = log_likelihood(*overlaps) - log_likelihood(*without) - np.log(related)
+            has = odds + scipy.special.logit(self.sampler.occupancy) > 0
+            poses, overlaps, classes[has] = (
                 poses.where(has, others),
                 np.where(has, overlaps, without),
-                Kind.DIFFERENT,
+                ParticleClass.DIFFERENT,
             )
         match, energy = overlaps
-        gains = gains_by_map(self.model.scene, self.model.mean_table, images, poses, self.radius)
-        holds = self.standard.admits(match / energy.clip(1e-30), gains)
-        kinds[~(holds & self.loudness.admits(images))] = Kind.NEITHER
-        drawn = having.draw_near(poses, curvature, rng)
-        return Placings.of(poses, drawn, kinds, self.offset, self.reader.grid.width_angstrom)
+        gains = gains_by_map(
+            self.sampler.model, self.sampler.mean_padded, images, poses, self.radius
+        )
+        holds = self.cutoffs.admits(match / energy.clip(1e-30), gains)
+        classes[~(holds & self.power_range.admits(images))] = ParticleClass.NEITHER
+        draws = having.draw_near(poses, curvature, rng)
+        return Placements.of(poses, draws, classes, self.offset, self.reader.grid.width_angstrom)
 
     def _likeliest(self, images: Posterior, rng: np.random.Generator) -> tuple[Poses, Array]:
         starts = [
-            images.climb(self.model.searched(images, rng), 1)[0] for _ in range(self.searches)
+            images.climb(self.sampler.searched(images, rng), 1)[0] for _ in range(self.searches)
         ]
-        if self.model.copies is not None:
-            starts = [poses.of_copy(copy) for poses in starts for copy in self.model.copies]
+        if self.sampler.orientations is not None:
+            starts = [
+                poses.related_by(turn) for poses in starts for turn in self.sampler.orientations
+            ]
         best = np.argmax([images.log_density(poses) for poses in starts], axis=0)
         return images.climb(Poses.picked(starts, best), _CLIMBS - 1)

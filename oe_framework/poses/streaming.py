@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 
 from oe_framework.data.particles import Particles
-from oe_framework.poses.sampling import CHUNK, chunks
-from oe_framework.poses.sorting import Placings, Sorter
+from oe_framework.poses.images import CHUNK, chunks
+from oe_framework.poses.sorting import Placements, Sorter
 from oe_framework.runtime.checkpoint import Checkpoint
 from oe_framework.runtime.cluster import remote_map
 from oe_framework.runtime.parallel import (
@@ -27,14 +27,16 @@ _log = logging.getLogger(__name__)
 
 def sort_all(
     particles: Particles, sorter: Sorter, executor: Submitter | None, checkpoint: Checkpoint
-) -> Placings:
+) -> Placements:
     """The result is the same however the work is shared, and however often it is resumed."""
     order = particles.source.storage_order(particles.rows)
     parts = checkpoint.load(_resumed) or []
     done = sum(map(len, parts))
     with (
         progress_bar("Sorting images", len(particles), "image") as bar,
-        checkpoint.saving(lambda: attrs.asdict(Placings.joined(parts), recurse=False)) as advanced,
+        checkpoint.saving(
+            lambda: attrs.asdict(Placements.joined(parts), recurse=False)
+        ) as advanced,
         contextlib.closing(_results(particles[order[done:]], sorter, executor)) as results,
     ):
         bar.update(done)
@@ -42,18 +44,18 @@ def sort_all(
             parts.append(part)
             bar.update(len(part))
             advanced()
-    return Placings.joined(parts)[np.argsort(order)]
+    return Placements.joined(parts)[np.argsort(order)]
 
 
-def _resumed(arrays: Mapping[str, Any]) -> list[Placings]:
-    done = Placings(**arrays)
+def _resumed(arrays: Mapping[str, Any]) -> list[Placements]:
+    done = Placements(**arrays)
     _log.info("Resuming after %d images", len(done))
     return [done]
 
 
 def _results(
     particles: Particles, sorter: Sorter, executor: Submitter | None
-) -> Generator[Placings, None, None]:
+) -> Generator[Placements, None, None]:
     if executor is None:
         yield from threaded_map(lambda rows: sorter(particles[rows]), chunks(len(particles)))
     else:

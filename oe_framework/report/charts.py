@@ -6,9 +6,9 @@ from typing import Literal
 import attrs
 import numpy as np
 
+from oe_framework.autocorrelation.diagnostics import Diagnostics
 from oe_framework.maths.arrays import Array
 from oe_framework.report.markup import data_address, png
-from oe_framework.validation.diagnostics import Diagnostics
 from oe_framework.validation.fsc import ShellCorrelation
 
 _WIDTH, _HEIGHT = 380, 200  # Of one chart's frame.

@@ -8,6 +8,7 @@ from typing import Any
 
 import attrs
 
+from oe_framework.autocorrelation.diagnostics import Diagnostics
 from oe_framework.data.volume import Volume
 from oe_framework.inference.verdict import Trust, Verdict
 from oe_framework.maths.band import Band
@@ -18,7 +19,6 @@ from oe_framework.report.opening import opening
 from oe_framework.report.viewer import viewer_html, viewer_script
 from oe_framework.runtime.parallel import side_by_side
 from oe_framework.sites.answer import Answer, advice, evidence
-from oe_framework.validation.diagnostics import Diagnostics
 from oe_framework.validation.fsc import ShellCorrelation
 
 _DETAILS = {"inputs": "Inputs", "found": "Worked out from the data", "configuration": "Settings"}

@@ -1,53 +1,84 @@
-"""run.json: every setting, figure and timing of a run."""
+"""run.json as a typed value. Each format has only added keys, so the defaults here migrate it."""
 
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import attrs
 import numpy as np
 
+from oe_framework.covariance.extent import Polarity
+from oe_framework.inference.verdict import Trust
+from oe_framework.io.records import plain
+from oe_framework.maths.arrays import Array
+from oe_framework.model.frame import Frame
 from oe_framework.runtime.errors import InputError
-from oe_framework.runtime.text import read_text
+from oe_framework.sites.sites import Site
+from oe_framework.validation.fsc import ShellCorrelation
 
-FORMAT_VERSION = 2
-_MAX_BYTES = 1 << 26
+_IF_ANY = {"only_if_any": True}
 
 
-def check_version(document: Mapping[str, Any], path: Path) -> None:
-    """Refuse a run.json or configuration file from a later release."""
-    version = document.get("format_version", FORMAT_VERSION)
-    if not isinstance(version, int) or version > FORMAT_VERSION:
-        raise InputError(
-            f"{path}: it has format version {version}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade oe_framework"
+@attrs.frozen(kw_only=True, eq=False)
+class Found:
+    """What was worked out from the data. docs/formats.md describes each key."""
+
+    homolog_rotation_degrees: float
+    homolog_symmetry_agreement: float
+    particles: int
+    resolution_angstrom: float
+    images_used: int
+    outliers: int
+    normalised: bool
+    radius_angstrom: float
+    polarity: Polarity
+    neighbours: float = 0.0
+    neighbour_distance_angstrom: float | None = None
+    magnification: float = 1.0
+    max_degree: int
+    centring_error_angstrom: float
+    homolog_offset_angstrom: Array
+    recentred: bool
+    poses: bool = False
+    other_share: float | None = None
+    pose_prior_strength: float | None = attrs.field(default=None, metadata=_IF_ANY)
+    pose_moments_weight: float | None = attrs.field(default=None, metadata=_IF_ANY)
+    picks_dropped: int | None = attrs.field(default=None, metadata=_IF_ANY)
+    recentring_shift_angstrom: float | None = attrs.field(default=None, metadata=_IF_ANY)
+
+    def document(self) -> dict[str, Any]:
+        return attrs.asdict(self, filter=lambda key, value: value is not None or not key.metadata)
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class RunRecord:
+    """All that later steps need of a run."""
+
+    configuration: dict[str, Any]
+    inputs: dict[str, Any]
+    found: Found
+    trust: Trust
+    half_set_fsc: ShellCorrelation
+    frame: Frame | None = None
+    sites: tuple[Site, ...] = ()
+    files: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, document: Mapping[str, Any], name: Path | str) -> "RunRecord":
+        """Take the contents of a run.json of any format."""
+        import cattrs  # Only a run that has been made is read.
+
+        converter = cattrs.Converter(detailed_validation=False)
+        converter.register_structure_hook(float, lambda v, _: np.nan if v is None else float(v))
+        converter.register_structure_hook_func(
+            lambda t: t == Array, lambda v, _: np.array(v, float)
         )
-
-
-def read_record(path: Path) -> dict[str, Any]:
-    """Return a run.json of this or an earlier format. Later formats have only added keys."""
-    try:
-        record = dict(json.loads(read_text(path, _MAX_BYTES)))
-    except InputError:
-        raise
-    except (ValueError, TypeError, RecursionError) as error:
-        raise InputError(f"{path}: this is not a run.json ({error}). Run again") from None
-    check_version(record, path)
-    return record
-
-
-def plain(value: Any) -> Any:
-    """Convert to what strict JSON can hold. Infinities and NaN become null."""
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, float):
-        return value if np.isfinite(value) else None
-    return value if value is None or isinstance(value, int) else str(value)
-
-
-def format_record(record: Mapping[str, Any]) -> str:
-    return json.dumps(plain(record), indent=2, allow_nan=False) + "\n"
+        try:
+            document = plain(document)
+            for site in document.get("sites", ()):  # The file gives an unknown occupancy as 1.
+                site["occupancy"] = site["occupancy"] if site["occupancy_is_measured"] else None
+            return converter.structure(document, cls)
+        except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+            raise InputError(
+                f"{name}: it is not the whole record of a run ({error}). Run again"
+            ) from None

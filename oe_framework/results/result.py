@@ -1,6 +1,5 @@
 """What a run gives, and how it is saved."""
 
-import json
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -9,66 +8,93 @@ from typing import Any
 import attrs
 import numpy as np
 
+from oe_framework.autocorrelation.diagnostics import Diagnostics
 from oe_framework.covariance.moments import Moments
-from oe_framework.data.homolog import Homolog
 from oe_framework.data.particles import Particles
-from oe_framework.data.volume import Volume, added, resampled_mask
+from oe_framework.data.volume import Volume, resampled_mask
+from oe_framework.estimators import Estimate
 from oe_framework.inference.regions import MOST_REGIONS
 from oe_framework.inference.verdict import Trust, Verdict
 from oe_framework.io.export import format_subset
-from oe_framework.io.mrc import write_mrc
+from oe_framework.io.mrc import read_map, write_mrc
+from oe_framework.io.read import read_particles
+from oe_framework.io.records import format_record, plain, read_run
 from oe_framework.maths.arrays import Array
+from oe_framework.model.frame import Frame
 from oe_framework.report.chimerax import chimerax_script
-from oe_framework.results.record import format_record, plain
+from oe_framework.results.record import RunRecord
+from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import PathLike, check_writable, flush, staging
 from oe_framework.runtime.parallel import running, side_by_side, thread_count
 from oe_framework.sites.answer import Answer, mask_file
 from oe_framework.sites.sites import Site
-from oe_framework.validation.diagnostics import Diagnostics
 from oe_framework.validation.fsc import ShellCorrelation
 
-_ALWAYS = (
-    *("map.mrc", "homolog.mrc", "difference.mrc", "confidence.mrc", "half_1.mrc", "half_2.mrc"),
-    *("overlay_map.mrc", "overlay_difference.mrc", "backprojection.mrc"),
-    *("moments.npz", "run.json", "report.html", "view.cxc", "recentred.star", "for_relion.star"),
-)
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class CoarseMaps:
-    """The maps on the working grid, which holds all their detail in little memory."""
-
-    by_estimator: Mapping[str, Volume]
-    homolog: Volume
-    difference: Volume
-    half_differences: tuple[Volume, Volume]
-    confidence: Volume
+POSES = "poses"  # The name of their map, unless an estimator went on with them.
+_MAPS = "map.mrc", "homolog.mrc", "difference.mrc", "confidence.mrc", "half_1.mrc", "half_2.mrc"
+_OVERLAYS = {"overlay_map.mrc": "map.mrc", "overlay_difference.mrc": "difference.mrc"}
+_ALWAYS = *_MAPS, *_OVERLAYS, "moments.npz", "run.json", "report.html", "view.cxc"
+_SOMETIMES = "backprojection.mrc", "recentred.star", "for_relion.star"
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Result:
-    """Maps, and how far to trust them. All but `maps` are of the first estimator.
+    """Maps, and how far to trust them.
 
     The maps are on the particles' grid, and are made anew each time that they are asked for.
 
     Attributes:
         record: the contents of run.json.
+        estimates: each estimator's own, from the moments, in the order given. They are not saved.
         recentred: the kept particles with their new origins, if they were re-centred.
         for_relion: particles to write out otherwise, since RELION could not use their own file.
+        diagnostics: the curves of the report. They are not saved.
     """
 
     trust: Trust
     moments: Moments = attrs.field(repr=False)
     record: Mapping[str, Any] = attrs.field(repr=False)
+    estimates: Mapping[str, Estimate] = attrs.field(factory=dict, repr=False)
     recentred: Particles | None = attrs.field(repr=False)
     for_relion: Particles | None = attrs.field(default=None, repr=False)
-    diagnostics: Diagnostics = attrs.field(repr=False)
+    diagnostics: Diagnostics | None = attrs.field(repr=False)
     half_set_fsc: ShellCorrelation = attrs.field(repr=False)
     _answer: Answer = attrs.field(factory=Answer, repr=False)
-    _coarse: CoarseMaps = attrs.field(repr=False)
-    _coarse_backprojection: Volume | None = attrs.field(default=None, repr=False)
-    _source: Homolog = attrs.field(repr=False)
+    _coarse: Mapping[str, Volume] = attrs.field(repr=False)  # By file name, on any grid.
+    _source: Frame | None = attrs.field(repr=False)
     _offset_angstrom: Array = attrs.field(repr=False)
+    _texts: Mapping[str, str] | None = attrs.field(default=None, repr=False)  # If it was loaded.
+
+    @classmethod
+    def load(cls, folder: PathLike) -> "Result":
+        """Read what `save` wrote, in this release or an earlier one."""
+        folder = Path(folder)
+        document = read_run(folder)
+        record = RunRecord.of(document, folder / "run.json")
+        paths = [folder / name for name in record.files if _is_ours(name)]
+        maps = {path.name: read_map(path) for path in paths if path.suffix == ".mrc"}
+        numbers = range(1, len(record.sites) + 1)
+        for name in {*_MAPS, *map(mask_file, numbers)} - maps.keys():
+            raise InputError(f"{folder / 'run.json'}: it does not list {name}. Run again")
+        masks = tuple(maps.pop(mask_file(number)) for number in numbers)
+        texts = {
+            path.name: path.read_text(encoding="utf-8", errors="surrogateescape")
+            for path in paths
+            if path.suffix in (".html", ".cxc", ".star") and path.is_file()
+        }
+        return cls(
+            trust=record.trust,
+            moments=Moments.load(folder / "moments.npz"),
+            record=document,
+            recentred=_recentred(folder) if "recentred.star" in texts else None,
+            diagnostics=None,
+            half_set_fsc=record.half_set_fsc,
+            answer=Answer(verdict=record.trust.verdict, sites=record.sites, masks=masks),
+            coarse=maps,
+            source=record.frame,
+            offset_angstrom=record.found.homolog_offset_angstrom,
+            texts=texts,
+        )
 
     @property
     def verdict(self) -> Verdict:
@@ -80,40 +106,47 @@ class Result:
         return self._answer.sites
 
     @property
+    def scores(self) -> dict[str, float]:
+        """For each estimator, the share of the homolog's held-out misfit that it removes.
+
+        It is negative for one that is worse than the homolog. Runs of earlier releases have none.
+        """
+        return {k: v["score"] for k, v in self.record["estimators"].items() if "score" in v}
+
+    @property
     def map(self) -> Volume:
-        return self._fine(self._coarse_map)
+        """The first estimator's, or the poses'. It is the homolog if nothing is found to differ."""
+        return self._fine("map.mrc")
 
     @property
     def maps(self) -> dict[str, Volume]:
-        """Each estimator's map, by its name with any settings."""
-        return {name: self._fine(volume) for name, volume in self._coarse.by_estimator.items()}
+        """Each estimator's own map, whatever the verdict, by its name with any settings."""
+        files = {name: map_file(name) for name in (POSES, *self.record["estimators"])}
+        return {name: self._fine(file) for name, file in files.items() if file in self._coarse}
 
     @property
     def homolog(self) -> Volume:
         """The homolog as used: moved, scaled and band-limited."""
-        return self._fine(self._coarse.homolog)
+        return self._fine("homolog.mrc")
 
     @property
     def difference(self) -> Volume:
-        return self._fine(self._coarse.difference)
+        return self._fine("difference.mrc")
 
     @property
     def confidence(self) -> Volume:
         """The difference in units of its standard error."""
-        return self._fine(self._coarse.confidence)
+        return self._fine("confidence.mrc")
 
     @property
     def backprojection(self) -> Volume | None:
         """With poses, the sample's plain reconstruction: no prior, and no homolog added."""
-        return self._coarse_backprojection and self._fine(self._coarse_backprojection)
+        return self._fine("backprojection.mrc") if "backprojection.mrc" in self._coarse else None
 
     @property
     def half_maps(self) -> tuple[Volume, Volume]:
         """The half sets' maps. They share the homolog, so their plain FSC means nothing."""
-        first, second = (
-            self._fine(added(self._coarse.homolog, d)) for d in self._coarse.half_differences
-        )
-        return first, second
+        return self._fine("half_1.mrc"), self._fine("half_2.mrc")
 
     def mask(self, site: Site) -> Volume:
         """Return a soft mask around the copy at a site's centre, for focused classification."""
@@ -122,42 +155,36 @@ class Result:
 
     def overlay(self, volume: Volume) -> Volume:
         """Put one of our maps into the frame of the homolog's own file."""
-        return self._source.into_own_frame(volume, self._offset_angstrom)
+        if self._source is None:
+            raise InputError("this run's release did not record that frame: see overlay_map.mrc")
+        return self._source.volume(volume, self._offset_angstrom)
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write every file. None appears in `folder` until all are complete."""
-        folder, coarse = Path(folder), self._coarse
-        check_folder(folder, coarse.by_estimator, overwrite=overwrite)
+        folder = Path(folder)
+        check_folder(folder, self.record["estimators"], overwrite=overwrite)
         stale = _earlier_files(folder)
         threads = min(self.record.get("threads") or thread_count(), thread_count())
         with staging(folder, overwrite=overwrite) as scratch, running(threads=threads):
             # The listing comes last: it is plain Python, which starves the others' small steps.
-            report, _, listing = side_by_side(
-                self._report, lambda: self._write_arrays(scratch), self._listing
+            pages, _, listing = side_by_side(
+                self._pages, lambda: self._write_arrays(scratch), self._listing
             )
-            script = chimerax_script(coarse.homolog, coarse.difference, self.verdict, self.sites)
-            texts = {"view.cxc": script, "report.html": report, **listing}
-            names = [
-                *(p.name for p in scratch.iterdir()),
-                *(n for n, t in texts.items() if t),
-                "run.json",
-            ]
+            texts = {name: text for name, text in (listing | pages).items() if text}
+            names = [*(path.name for path in scratch.iterdir()), *texts, "run.json"]
             texts["run.json"] = format_record({**self.record, "files": sorted(names)})
             for name, text in texts.items():
-                if text:
-                    (scratch / name).write_text(text, encoding="utf-8", errors="surrogateescape")
+                (scratch / name).write_text(text, encoding="utf-8", errors="surrogateescape")
         for name in stale - set(names):  # They would pass for part of this result.
             (folder / name).unlink(missing_ok=True)
 
-    @property
-    def _coarse_map(self) -> Volume:
-        return next(iter(self._coarse.by_estimator.values()))
-
     def _write_arrays(self, folder: Path) -> None:
-        for name, volume in self._files().items():
-            write_mrc(folder / name, self._fine(volume))
-        for name, volume in (("map", self._coarse_map), ("difference", self._coarse.difference)):
-            write_mrc(folder / f"overlay_{name}.mrc", self.overlay(volume))
+        for name in self._coarse.keys() - _OVERLAYS.keys():
+            write_mrc(folder / name, self._fine(name))
+        for name, plain_name in _OVERLAYS.items():
+            write_mrc(
+                folder / name, self._coarse.get(name) or self.overlay(self._coarse[plain_name])
+            )
         for number, site in enumerate(self.sites, start=1):
             write_mrc(folder / mask_file(number), self.mask(site))
         self.moments.save(folder / "moments.npz")
@@ -169,36 +196,29 @@ class Result:
         particles = self.recentred or self.for_relion
         return {particle_files(self)[0]: format_subset(particles) or ""} if particles else {}
 
-    def _report(self) -> str:
+    def _pages(self) -> dict[str, str]:
+        """Return the report and the ChimeraX script. A result that was loaded keeps its own."""
+        if self.diagnostics is None:
+            return dict(self._texts or {})
         from oe_framework.report.page import Findings, report_html  # Only saving needs it.
 
+        homolog, difference = self._coarse["homolog.mrc"], self._coarse["difference.mrc"]
         findings = Findings(
             record=plain(self.record),
             trust=self.trust,
             answer=self._answer,
-            homolog=self._coarse.homolog,
-            difference=self._coarse.difference,
+            homolog=homolog,
+            difference=difference,
             diagnostics=self.diagnostics,
             half_set_fsc=self.half_set_fsc,
             band=self.moments.band,
         )
-        return report_html(findings)
+        script = chimerax_script(homolog, difference, self.verdict, self.sites)
+        return {"view.cxc": script, "report.html": report_html(findings)}
 
-    def _files(self) -> dict[str, Volume]:
-        coarse = self._coarse
-        halves, plain_map = enumerate(coarse.half_differences, start=1), self._coarse_backprojection
-        return {
-            **({"backprojection.mrc": plain_map} if plain_map else {}),
-            "map.mrc": self._coarse_map,
-            "homolog.mrc": coarse.homolog,
-            "difference.mrc": coarse.difference,
-            "confidence.mrc": coarse.confidence,
-            **{f"half_{number}.mrc": added(coarse.homolog, half) for number, half in halves},
-            **{map_file(name): volume for name, volume in coarse.by_estimator.items()},
-        }
-
-    def _fine(self, volume: Volume) -> Volume:
-        volume = attrs.evolve(volume, data=np.asarray(volume.data, np.float32))
+    def _fine(self, name: str) -> Volume:
+        volume = self._coarse[name]
+        volume = Volume(np.asarray(volume.data, np.float32), volume.voxel_size_angstrom)
         return volume.resampled(self.moments.box, self.moments.pixel_size_angstrom)
 
 
@@ -216,7 +236,8 @@ def map_file(estimator: str) -> str:
 
 def result_files(estimators: Iterable[str]) -> list[str]:
     """Return the name of every file that a result may write."""
-    return [*_ALWAYS, *map(map_file, estimators), *map(mask_file, range(1, MOST_REGIONS + 1))]
+    masks = map(mask_file, range(1, MOST_REGIONS + 1))
+    return [*_ALWAYS, *_SOMETIMES, *map(map_file, (POSES, *estimators)), *masks]
 
 
 def check_folder(folder: Path, estimators: Iterable[str], *, overwrite: bool) -> None:
@@ -225,11 +246,23 @@ def check_folder(folder: Path, estimators: Iterable[str], *, overwrite: bool) ->
         check_writable(folder / name, overwrite=overwrite)
 
 
+def _is_ours(name: str) -> bool:
+    """A run.json may come from anywhere, so it can name only files that a result writes."""
+    numbered = re.fullmatch(r"(map_[\w.=+-]+|site_\d+_mask)\.mrc", name)
+    return bool(numbered) or name in (*_ALWAYS, *_SOMETIMES)
+
+
 def _earlier_files(folder: Path) -> set[str]:
-    """Return the files that an earlier run.json in `folder` lists, and not every run writes."""
+    """Return the files that an earlier run.json in `folder` lists."""
     try:
-        listed = json.loads((folder / "run.json").read_bytes())["files"]
-        ours = r"(map_[\w.=+-]+|site_\d+_mask|backprojection)\.mrc|(recentred|for_relion)\.star"
-        return {name for name in listed if re.fullmatch(ours, name)}
-    except (OSError, ValueError, KeyError, TypeError):
+        return set(filter(_is_ours, read_run(folder)["files"]))
+    except (InputError, KeyError, TypeError):
         return set()
+
+
+def _recentred(folder: Path) -> Particles | None:
+    """The maps are still of use where the images have gone."""
+    try:
+        return read_particles(folder / "recentred.star")
+    except InputError:
+        return None

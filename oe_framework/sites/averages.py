@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from oe_framework.data.particles import Particles
-from oe_framework.data.sorting import Kind, Sorted
+from oe_framework.data.sorting import ParticleClass, Sorted
 from oe_framework.data.volume import Volume, sinc_matrix
 from oe_framework.maths.angles import euler_matrices
 from oe_framework.maths.arrays import TAU, Array, centred_axis, fibonacci_hemisphere, single
@@ -73,7 +73,7 @@ class _Aligned:
 
 def averages(sample: Sorted, homolog: Volume, whole: Volume, symmetry: Symmetry) -> Averages:
     """Average the kept particles in their commonest views, whichever state they were sorted to."""
-    is_kept = sample.kinds != Kind.NEITHER
+    is_kept = sample.classes != ParticleClass.NEITHER
     kept, poses = sample.particles[is_kept], euler_matrices(sample.angles_degrees[is_kept])
     aligned = _common_views(kept, poses, symmetry)
     known, found = threaded_map(lambda volume: _projections(volume, aligned), (homolog, whole))

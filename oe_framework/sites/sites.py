@@ -1,27 +1,24 @@
 """The places where the particles differ from the homolog: where, how large, and how sure."""
 
-from collections.abc import Sequence
 from typing import Literal
 
 import attrs
 import numpy as np
 
+from oe_framework.data.model import Model
+from oe_framework.data.sorting import Share
 from oe_framework.data.volume import Volume
-from oe_framework.inference.comparison import Comparison
-from oe_framework.inference.masses import mass_within
-from oe_framework.inference.regions import Region
-from oe_framework.inference.shapes import is_belt, moved_pairs
-from oe_framework.maths.arrays import Array, single, soft_edge
-from oe_framework.maths.voxels import distance_angstrom, positions_angstrom
+from oe_framework.maths.arrays import Array
+from oe_framework.model.frame import Frame
+from oe_framework.sites.pieces import Piece
+from oe_framework.sites.residues import (
+    CONTACT_ANGSTROM,
+    Stretch,
+    nearest_to_first_chain,
+    stretches_near,
+)
 
-# In deviations of the blur, from a piece's half height: its mass has run out by the first, and the
-# level around it is read between the two.
-_FOOT, _SURROUNDINGS = 3.0, 5.0
-# Protein of this mass or more reaches the interior's density. One that is below this share of it
-# is on only some of the copies.
-_FILLS_A_WINDOW_KDA, _DILUTED = 6.0, 0.55
-# A focused classification wants room around a piece, and an edge that does not ring.
-_MASK_MARGIN_ANGSTROM, _MASK_EDGE_ANGSTROM = 6.0, 12.0
+_VOXEL_RADIUS = 0.62  # In voxels: that of the ball with a voxel's volume.
 
 Point = tuple[float, float, float]
 
@@ -60,111 +57,55 @@ class Site:
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Piece:
-    """A site as it is measured on the working grid. `density` is the difference, in kDa/Å³."""
+class Placing:
+    """Puts pieces in the run's map, and in the homolog's file with its atomic `model`.
 
-    region: Region
-    density: Volume
-    mass_kda: float
-    moved_with: int | None = None
+    Attributes:
+        offset_angstrom: where the homolog's centre lies in the run's map.
+        move_angstrom: takes the map that was searched to the run's.
+        order: that of the symmetry.
+    """
 
-    @property
-    def is_belt(self) -> bool:
-        return is_belt(self.points_angstrom(), self.region.height)
+    frame: Frame
+    offset_angstrom: Array
+    move_angstrom: Array
+    model: Model | None
+    order: int
 
-    @property
-    def is_diluted(self) -> bool:
-        """Whether it is too faint for its size to be protein that every copy has."""
-        filled_kda = self.mass_kda / self.region.height
-        return (
-            self.region.height < _DILUTED and filled_kda > _FILLS_A_WINDOW_KDA and not self.is_belt
+    def site(self, piece: Piece, share: Share | None) -> tuple[Site, Volume]:
+        """Return the site, and a mask around the copy that it names."""
+        centres = np.array([piece.centre_angstrom(n + 1) for n in range(piece.region.copies)])
+        in_file = self._in_file(centres)
+        chosen = 0 if self.model is None else nearest_to_first_chain(self.model, in_file)
+        if share is not None and share.value == 1 and piece.is_diluted:
+            share = None  # Its copies come and go singly, which two states cannot count.
+        site = Site(
+            kind="extra" if piece.region.sign > 0 else "missing",
+            centre_angstrom=_point(centres[chosen] + self.move_angstrom),
+            centre_in_homolog_angstrom=_point(in_file[chosen]),
+            copies=len(centres),
+            mass_kda=piece.mass_kda,
+            significance=piece.region.z_score,
+            occupancy=None if share is None else float(share.value),
+            occupancy_interval=None if share is None else (float(share.low), float(share.high)),
+            residues=self._residues(piece, chosen + 1),
+            fused=round(self.order / len(centres)),
+            is_belt=piece.is_belt,
+            moved_with=piece.moved_with,
         )
+        return site, piece.mask(chosen + 1).moved(self.move_angstrom)
 
-    def points_angstrom(self, copy: int | None = None) -> Array:
-        """Return the (n, 3) voxels of one copy, numbered from 1, or of them all."""
-        return positions_angstrom(self._inside(copy), self.density.voxel_size_angstrom)
+    def _in_file(self, points_angstrom: Array) -> Array:
+        return self.frame.points(points_angstrom + self.move_angstrom, self.offset_angstrom)
 
-    def centre_angstrom(self, copy: int) -> Array:
-        """Return the centre of mass. That of a ring or a hook is empty, so there take the peak."""
-        points, weights = self.points_angstrom(copy), np.abs(self.density.data[self._inside(copy)])
-        centre = np.average(points, axis=0, weights=weights)
-        gap = np.linalg.norm(points - centre, axis=1).min()
-        return centre if gap < self.density.voxel_size_angstrom else points[weights.argmax()]
-
-    def mask(self, copy: int | None = None) -> Volume:
-        """Return a soft mask around one copy, or around them all."""
-        return _mask_around(self._inside(copy), self.density.voxel_size_angstrom)
-
-    def _inside(self, copy: int | None) -> Array:
-        return self.region.body if copy is None else self.region.labels == copy
+    def _residues(self, piece: Piece, copy: int) -> tuple[Stretch, ...]:
+        if self.model is None:
+            return ()
+        reach = _VOXEL_RADIUS * piece.density.voxel_size_angstrom
+        reach += CONTACT_ANGSTROM if piece.region.sign > 0 else 0.0
+        return tuple(stretches_near(self.model, self._in_file(piece.points_angstrom(copy)), reach))
 
 
-def weigh(regions: Sequence[Region], comparison: Comparison) -> list[Piece]:
-    """Return the regions with their masses, the strongest first."""
-    density = attrs.evolve(
-        comparison.difference, data=comparison.difference.data * comparison.level
-    )
-    regions = [_whole_if_belt(region, density) for region in regions]
-    masses = _masses_kda(regions, density, comparison.scale.blur_angstrom)
-    pieces = [
-        Piece(region=region, density=density, mass_kda=mass)
-        for region, mass in zip(regions, masses, strict=True)
-    ]
-    pieces.sort(key=lambda piece: _power(piece.region, density), reverse=True)
-    return _with_moves(pieces)
-
-
-def share_in(pieces: Sequence[Piece], difference: Volume) -> float:
-    """Return how much of a difference's power lies under the masks of its pieces."""
-    if not pieces:
-        return 0.0
-    bodies, power = np.any([each.region.body for each in pieces], axis=0), difference.data**2
-    mask = _mask_around(bodies, difference.voxel_size_angstrom)
-    return float(np.sum(power * mask.data) / power.sum()) if power.any() else 1.0
-
-
-def _mask_around(inside: Array, voxel_angstrom: float) -> Volume:
-    end = _MASK_MARGIN_ANGSTROM + _MASK_EDGE_ANGSTROM
-    distance = distance_angstrom(inside, voxel_angstrom, end)
-    return Volume(single(soft_edge(distance, _MASK_MARGIN_ANGSTROM, end)), voxel_angstrom)
-
-
-def _power(region: Region, density: Volume) -> float:
-    return float(np.sum(density.data[region.body] ** 2))
-
-
-def _whole_if_belt(region: Region, density: Volume) -> Region:
-    """A belt is one piece, however lumpy."""
-    points = positions_angstrom(region.body, density.voxel_size_angstrom)
-    if is_belt(points, region.height):
-        return attrs.evolve(region, labels=region.body.astype(np.int16))
-    return region
-
-
-def _masses_kda(regions: Sequence[Region], density: Volume, blur_angstrom: float) -> list[float]:
-    """Weigh one copy of each region, with its foot. Where two feet meet, the nearer has it."""
-    if not regions:
-        return []
-    voxel, reach = density.voxel_size_angstrom, _SURROUNDINGS * blur_angstrom
-    distances = np.array([distance_angstrom(region.body, voxel, reach) for region in regions])
-    nearest, clear = distances.argmin(axis=0), distances.min(axis=0) > _FOOT * blur_angstrom
-    masses = []
-    for index, region in enumerate(regions):
-        around = clear & (distances[index] < np.float32(reach))
-        whole = mass_within(region.sign * density.data, ~clear & (nearest == index), around, voxel)
-        # A neighbour of the other sign may cancel the foot, but never the body itself.
-        body = region.sign * float(density.data[region.body].sum()) * voxel**3
-        masses.append(max(whole, body) / region.copies)
-    return masses
-
-
-def _with_moves(pieces: list[Piece]) -> list[Piece]:
-    masses = [
-        0.0 if each.is_belt else each.region.sign * each.region.copies * each.mass_kda
-        for each in pieces
-    ]
-    pairs = moved_pairs([each.points_angstrom() for each in pieces], masses)
-    return [
-        attrs.evolve(each, moved_with=pairs[index] + 1) if index in pairs else each
-        for index, each in enumerate(pieces)
-    ]
+def _point(values: Array) -> Point:
+    x, y, z = (np.round(values, 1) + 0.0).tolist()  # Not −0.
+    return x, y, z

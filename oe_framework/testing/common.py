@@ -8,6 +8,10 @@ import numpy as np
 from oe_framework.runtime.registry import Part, describe, name_of, registered, resolve
 
 
+class NotApplicableError(Exception):
+    """A check has nothing to say of this part. The message says why."""
+
+
 def require(condition: Any, message: str) -> None:
     """Fail even under `python -O`, where `assert` does nothing."""
     if not condition:
@@ -37,11 +41,12 @@ def has_a_summary(part: Part, _: Any) -> None:
 
 
 def can_be_rebuilt_from_its_name(part: Part, _: Any) -> None:
-    if registered(part.kind).get(name_of(part)) is type(part):
-        require(
-            resolve(part.kind, describe(part)) == part,
-            "settings must be numbers, booleans or plain words, so that run.json can replay them",
-        )
+    if registered(part.kind).get(name_of(part)) is not type(part):
+        raise NotApplicableError(f"{name_of(part)} is not registered")
+    require(
+        resolve(part.kind, describe(part)) == part,
+        "settings must be numbers, booleans or plain words, so that run.json can replay them",
+    )
 
 
 CHECKS = [is_a_frozen_attrs_class, has_a_summary, can_be_rebuilt_from_its_name]

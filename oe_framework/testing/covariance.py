@@ -8,7 +8,7 @@ import numpy as np
 from oe_framework.covariance import CovarianceEstimator
 from oe_framework.covariance.survey import survey
 from oe_framework.maths.arrays import Array
-from oe_framework.testing.common import require, require_close
+from oe_framework.testing.common import NotApplicableError, require, require_close
 from oe_framework.testing.example import Example
 
 
@@ -49,7 +49,8 @@ def does_not_depend_on_the_units(estimator: CovarianceEstimator, _: Any) -> None
 
 def sums_add_up(estimator: CovarianceEstimator, data: Callable[[], Example]) -> None:
     particles = data().particles
-    assert particles is not None
+    if particles is None:
+        raise NotApplicableError("the example has no particles")
     settings = survey(particles, resolution_angstrom=20.0)
     first, second, both = (
         estimator.accumulate(particles[rows], settings)

@@ -4,7 +4,6 @@ from functools import cache
 from typing import Any
 
 import attrs
-import numpy as np
 
 from oe_framework.basis import Expansion, SphericalBessel
 from oe_framework.covariance import ShrinkageCovariance
@@ -12,7 +11,7 @@ from oe_framework.covariance.accumulate import accumulate
 from oe_framework.covariance.survey import survey
 from oe_framework.data.homolog import working_grid
 from oe_framework.data.particles import Particles
-from oe_framework.data.spectrum import Spectrum
+from oe_framework.data.spectrum import Spectrum, radial_gain
 from oe_framework.simulation import Microscope, phantom
 
 
@@ -50,5 +49,4 @@ def example() -> Example:
 
 def on_scale_of(spectrum: Spectrum, original: Spectrum, scaled: Spectrum) -> Spectrum:
     """Give a spectrum the radial gain that turned `original` into `scaled`."""
-    gain = np.sqrt((scaled.values**2).sum(axis=(0, 1)) / (original.values**2).sum(axis=(0, 1)))
-    return spectrum.with_values(spectrum.values * gain)
+    return spectrum.with_values(spectrum.values * radial_gain(original, scaled))

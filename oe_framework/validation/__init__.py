@@ -1,1 +1,1 @@
-"""Figures that describe a map: its accuracy, its resolution and its fit."""
+"""Figures that describe a map: its error against a truth, and its resolution."""

@@ -1,4 +1,4 @@
-"""A map's error against a known truth. Only the demo and the experiments have one."""
+"""A map's error against a known truth. No run reads one."""
 
 import attrs
 import numpy as np
@@ -6,6 +6,10 @@ import scipy
 
 from oe_framework.data.volume import Volume
 from oe_framework.maths.arrays import TAU, Array, soft_edge
+from oe_framework.runtime.errors import InputError
+from oe_framework.validation.fsc import band_limit, shell_numbers
+
+_USUAL_ANGSTROM = 12.0  # A domain's shape shows, and any run's band reaches about this far.
 
 
 @attrs.frozen
@@ -16,8 +20,23 @@ class Accuracy:
     subunit: float
 
 
+def map_error(
+    found: Volume, /, *, truth: Volume, homolog: Volume, resolution_angstrom: float | None = None
+) -> Accuracy:
+    """Return ‖map − truth‖ / ‖homolog − truth‖, forgiving a move, a scale and any sharpening.
+
+    The truth is a cube, and the homolog and the map are centred on it. They are compared at 12 Å
+    by default, or as far as the map's band goes if that is less.
+    """
+    grid = len(truth.data), truth.voxel_size_angstrom
+    if truth.data.shape != (grid[0],) * 3:
+        raise InputError(f"the truth must be a cube; got shape {truth.data.shape}")
+    resolution_angstrom = resolution_angstrom or max(_USUAL_ANGSTROM, 1 / band_limit(found))
+    return accuracy(found.resampled(*grid), homolog.resampled(*grid), truth, resolution_angstrom)
+
+
 def accuracy(found: Volume, homolog: Volume, truth: Volume, resolution_angstrom: float) -> Accuracy:
-    """Compare three maps on one grid. The homolog must be in the truth's frame."""
+    """The same, for three maps on one grid."""
     result, start, target = (
         comparable(v, truth, resolution_angstrom, move=v is found).data
         for v in (found, homolog, truth)
@@ -44,7 +63,7 @@ def comparable(
         scipy.fft.rfftn(volume.data.astype(float)),
         scipy.fft.rfftn(truth.data.astype(float)),
     )
-    shells = np.rint(k * len(truth.data) * truth.voxel_size_angstrom).astype(int)
+    shells = shell_numbers(truth)
     have, want = (np.bincount(shells.ravel(), np.abs(x).ravel() ** 2) for x in (ours, theirs))
     ours *= np.sqrt(want / (have + 1e-12 * have.max()))[shells] * window
     ours[0, 0, 0] = theirs[0, 0, 0]

@@ -1,4 +1,4 @@
-"""Fourier shell correlation."""
+"""Fourier shell correlation (Harauz and van Heel, 1986), and other sums over shells."""
 
 import attrs
 import numpy as np
@@ -7,6 +7,8 @@ import scipy
 from oe_framework.data.volume import Volume
 from oe_framework.maths.arrays import Array
 from oe_framework.runtime.errors import InputError
+
+_EMPTY = 1e-9  # Of the strongest shell's power: the rounding of float32.
 
 
 @attrs.frozen(eq=False)
@@ -44,7 +46,7 @@ def fsc(first: Volume, second: Volume, mask: Volume | None = None) -> ShellCorre
         scipy.fft.rfftn(v.data * (1.0 if mask is None else mask.data)).ravel()
         for v in (first, second)
     )
-    shells = np.rint(first.frequencies() * box * voxel).astype(int).ravel()
+    shells = shell_numbers(first).ravel()
     cross, power_a, power_b = (
         np.bincount(shells, (x * y.conj()).real)[: box // 2 + 1]
         for x, y in ((a, b), (a, a), (b, b))
@@ -52,3 +54,20 @@ def fsc(first: Volume, second: Volume, mask: Volume | None = None) -> ShellCorre
     scale = np.sqrt(power_a * power_b)
     values = np.divide(cross, scale, out=np.zeros_like(cross), where=scale > 0)
     return ShellCorrelation(np.arange(len(values)) / (box * voxel), values)
+
+
+def shell_numbers(volume: Volume) -> Array:
+    """Return the shell of each value of a cubic map's `rfftn`."""
+    return np.rint(volume.frequencies() * len(volume.data) * volume.voxel_size_angstrom).astype(int)
+
+
+def shell_power(volume: Volume) -> Array:
+    power = np.abs(scipy.fft.rfftn(volume.data.astype(float))) ** 2
+    return np.bincount(shell_numbers(volume).ravel(), power.ravel())
+
+
+def band_limit(volume: Volume) -> float:
+    """Return the frequency, in 1/Å, past which a map has been emptied."""
+    power = shell_power(volume)[: len(volume.data) // 2 + 1]
+    last = np.flatnonzero(power >= _EMPTY * power.max())[-1]
+    return float(max(last, 1) / (len(volume.data) * volume.voxel_size_angstrom))

@@ -14,7 +14,7 @@ from oe_framework import (
     Symmetry,
 )
 from oe_framework.covariance.crowding import Crowding
-from oe_framework.inference.evidence import measure_homolog
+from oe_framework.inference.moments import measure_homolog
 from oe_framework.maths.harmonics import Harmonics, SphereGrid
 from oe_framework.testing import example
 

@@ -10,9 +10,10 @@ lock, so it is a limit. Compare `--threads 1` with all of your own cores for the
 import heapq
 import sys
 import time
+from contextlib import contextmanager
 
 from oe_framework.cli import main
-from oe_framework.pipeline.outcome import Runner
+from oe_framework.pipeline.plan import Log
 from oe_framework.runtime import parallel
 
 
@@ -66,16 +67,16 @@ class Pool:
 
 def stage_times(cores, command):
     """Return each stage's seconds of work, and those of its longest chain."""
-    times, run_stage = {}, Runner.__call__
+    times = {}
 
-    def timed(runner, name, *arguments, **options):
+    @contextmanager
+    def timed(log, name):
         work, chain = times.get(name, (0, 0))
         work, chain = work - time.perf_counter(), chain - CLOCK.now()
-        value = run_stage(runner, name, *arguments, **options)
+        yield
         times[name] = work + time.perf_counter(), chain + CLOCK.now()
-        return value
 
-    Runner.__call__ = timed
+    Log.timed = timed
     parallel.ThreadPoolExecutor, parallel._kept_pool = Pool, lambda _: Pool(cores)
     if main([*command, "--threads", str(cores)]):
         sys.exit(1)

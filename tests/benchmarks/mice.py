@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 import oe_framework as oe
-from oe_framework.paper.mickey import ellipsoid
+from oe_framework.experiments.mickey import ellipsoid
 
 ESTIMATORS = oe.LeastSquares(), oe.Twicing(), oe.AnisotropicTwicing()
 BOX, VOXEL_ANGSTROM = 40, 4.0

@@ -13,7 +13,6 @@ from oe_framework import (
     TruncatedTwicing,
     Twicing,
 )
-from oe_framework.estimators.local_fit import tightest_within_one_error
 from oe_framework.testing.strategies import generators, matrix_problems, orthogonal
 
 CLOSED_FORMS = st.sampled_from(
@@ -143,11 +142,6 @@ def test_regularised_finds_the_minimum(p, weight):
 
     found = Regularised(weight=weight).estimate(p.factor, p.homolog).ravel()
     assert cost(found) <= optimize.minimize(cost, found).fun * (1 + 1e-6) + 1e-12
-
-
-def test_cross_validation_prefers_the_tighter_of_two_equal_fits():
-    assert tightest_within_one_error(np.array([1000.0, 1020.0, 1100.0]), 1000) == 1
-    assert tightest_within_one_error(np.array([1000.0, 1200.0, 1300.0]), 1000) == 0
 
 
 def test_misuse_is_explained():

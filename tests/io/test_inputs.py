@@ -7,7 +7,7 @@ from example import IMAGES, TEXT
 
 from oe_framework import InputError, read_particles
 from oe_framework.io.inputs import particle_inputs, read_recorded_particles
-from oe_framework.results.record import plain
+from oe_framework.io.records import plain
 
 RECORD = Path("run.json")
 

@@ -20,7 +20,7 @@ from oe_framework import (
 )
 from oe_framework.autocorrelation.conditions.shell import Shell, surface_layer
 from oe_framework.data.volume import interior_level, magnified
-from oe_framework.inference.evidence import measure_homolog
+from oe_framework.inference.moments import measure_homolog
 from oe_framework.validation.accuracy import accuracy
 
 ONE_PASS = Reconstructor(symmetry="C4", resolution_angstrom=14, poses=False)

@@ -7,7 +7,7 @@ import pytest
 from helpers import blobs
 
 from oe_framework import Microscope, Particles, Reconstructor, Verdict, Volume, assign, phantom
-from oe_framework.poses.chain import unchanged_ratio
+from oe_framework.poses.half_set import unchanged_ratio
 
 C4 = Reconstructor(symmetry="C4", resolution_angstrom=14)
 

@@ -11,8 +11,8 @@ def grid():
 
 
 @pytest.fixture(scope="session")
-def cube(pair, grid):
-    return grid.cube(pair[0])
+def density(pair, grid):
+    return grid.density(pair[0])
 
 
 @pytest.fixture(scope="session")

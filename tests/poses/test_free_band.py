@@ -7,30 +7,34 @@ import scipy
 
 from oe_framework import phantom
 from oe_framework.maths.band import Band
-from oe_framework.poses.chain import Chain
+from oe_framework.poses.backprojection import Backprojection
+from oe_framework.poses.forward import ForwardModel
 from oe_framework.poses.free_band import FreeBand, look_past
 from oe_framework.poses.grid import Grid
+from oe_framework.poses.half_set import HalfSet
 from oe_framework.poses.pose import PosePrior
-from oe_framework.poses.scene import Scene
-from oe_framework.poses.summary import Summary
 
 GRID, ALIGNED_TO = Grid(Band(10, 96)), 12.0
 
 
-def seen(cube, homolog):
+def seen(density, homolog):
     """Test a homolog against half sets whose images add up to a cube, with uneven coverage."""
-    rng, transform = np.random.default_rng(0), scipy.fft.rfftn(cube)
+    rng, transform = np.random.default_rng(0), scipy.fft.rfftn(density)
     prior, ones = PosePrior(spread=0.01, offset=np.zeros(3)), np.ones(1)
-    scene = Scene(grid=GRID, homolog=homolog, reach=0.34, envelope=ones, noise=ones, prior=prior)
-    chain = Chain(images=None, loudness=None, scene=scene, difference=0 * cube)
-    past = (GRID.cube_radii > ALIGNED_TO) & (GRID.cube_radii < GRID.limit)
+    model = ForwardModel(
+        grid=GRID, source=homolog, radius=0.34, envelope=ones, noise=ones, pose_prior=prior
+    )
+    half = HalfSet(images=None, power_range=None, model=model, difference=0 * density)
+    past = (GRID.radii_3d > ALIGNED_TO) & (GRID.radii_3d < GRID.limit)
     typical = 1 / np.mean(np.abs(transform[past]) ** 2)
 
     def half_set():
         precision = typical * rng.uniform(0.3, 3, transform.shape)
         noise = rng.standard_normal((*transform.shape, 2)) @ [1, 1j]
-        summary = Summary(GRID, precision * transform + np.sqrt(precision) * noise, precision)
-        return attrs.evolve(chain, summary=summary)
+        backprojection = Backprojection(
+            GRID, precision * transform + np.sqrt(precision) * noise, precision
+        )
+        return attrs.evolve(half, backprojection=backprojection)
 
     return look_past([half_set(), half_set()], ALIGNED_TO, order=1)
 
@@ -41,12 +45,12 @@ def homolog():
 
 
 def test_the_homolog_shows(homolog):
-    found = seen(GRID.cube(homolog), homolog)
+    found = seen(GRID.density(homolog), homolog)
     assert found.shows_homolog and found.shows_shape
 
 
 def test_another_molecule_shows_a_shape_and_not_the_homolog(homolog):
-    found = seen(GRID.cube(phantom(seed=1)[0]), homolog)
+    found = seen(GRID.density(phantom(seed=1)[0]), homolog)
     assert not found.shows_homolog and found.shows_shape
 
 

@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 
 from oe_framework import Symmetry
 from oe_framework.poses import kernels
-from oe_framework.poses.noise import power_within
-from oe_framework.poses.summary import Summary
+from oe_framework.poses.backprojection import Backprojection
+from oe_framework.poses.images import power_within
 
 SEEDS = st.integers(0, 10_000)
 
@@ -26,41 +26,43 @@ def noise(rng, *shape):
 
 
 @given(seed=SEEDS)
-def test_a_slice_is_the_fourier_sum_on_its_plane(grid, cube, seed):
+def test_a_slice_is_the_fourier_sum_on_its_plane(grid, density, seed):
     turn = rotations(1, seed)
     points = grid.k[:, ::9].T @ turn[0, :2]
-    direct = np.exp(-2j * np.pi * points @ grid.positions.reshape(-1, 3).T) @ cube.ravel()
+    direct = np.exp(-2j * np.pi * points @ grid.positions.reshape(-1, 3).T) @ density.ravel()
     assert (
-        gap(kernels.slices(grid.table(cube), turn, grid.k)[0, ::9], direct) < 0.05
+        gap(kernels.slices(grid.padded(density), turn, grid.k)[0, ::9], direct) < 0.05
     )  # It is 0.02 as a rule.
 
 
 @given(seed=SEEDS)
-def test_back_projection_is_the_transpose_of_slicing(grid, cube, no_symmetry, seed):
+def test_back_projection_is_the_transpose_of_slicing(grid, density, no_symmetry, seed):
     turns = rotations(5, seed)
-    slices = kernels.slices(grid.table(cube), turns, grid.k)
+    slices = kernels.slices(grid.padded(density), turns, grid.k)
     values = slices * (1 + noise(np.random.default_rng(seed), *slices.shape))
     back = grid.back_projection(grid.inserted(turns, values, kernels.OVERSAMPLING), no_symmetry)
-    assert np.vdot(back, cube) == pytest.approx(np.vdot(slices, values).real, rel=1e-3)
+    assert np.vdot(back, density) == pytest.approx(np.vdot(slices, values).real, rel=1e-3)
 
 
 @pytest.mark.parametrize("name", ["C1", "C4"])
-def test_the_precision_gives_the_energy_of_all_the_slices(grid, cube, name):
+def test_the_precision_gives_the_energy_of_all_the_slices(grid, density, name):
     turns, group = rotations(2000, 0), Symmetry(name).rotations
-    cube = grid.filtered(cube, grid.cube_radii > 3)
+    density = grid.filtered(density, grid.radii_3d > 3)
     weights = np.ones((len(turns), grid.k.shape[1]))
     precision = grid.precision(grid.inserted(turns, weights, 1), group)
-    whitened = Summary(grid, np.zeros(precision.shape, np.complex64), precision).of_cube(cube)
-    energy = np.sum(np.abs(kernels.slices(grid.table(cube), turns, grid.k)) ** 2)
+    whitened = Backprojection(grid, np.zeros(precision.shape, np.complex64), precision).of_density(
+        density
+    )
+    energy = np.sum(np.abs(kernels.slices(grid.padded(density), turns, grid.k)) ** 2)
     assert whitened @ whitened == pytest.approx(energy, rel=0.15)
 
 
-def test_a_summary_has_its_adjoint(grid, cube, rng):
-    precision = np.float32(1 + grid.cube_radii)
-    summary = Summary(grid, np.zeros(precision.shape, np.complex64), precision)
-    values = summary.of_cube(np.float32(cube + rng.standard_normal(cube.shape)))
-    assert np.vdot(summary.adjoint(values), cube) == pytest.approx(
-        values @ summary.of_cube(cube), rel=1e-3
+def test_a_summary_has_its_adjoint(grid, density, rng):
+    precision = np.float32(1 + grid.radii_3d)
+    backprojection = Backprojection(grid, np.zeros(precision.shape, np.complex64), precision)
+    values = backprojection.of_density(np.float32(density + rng.standard_normal(density.shape)))
+    assert np.vdot(backprojection.adjoint(values), density) == pytest.approx(
+        values @ backprojection.of_density(density), rel=1e-3
     )
 
 

@@ -20,15 +20,15 @@ def truth():
 
 
 @pytest.fixture(scope="module")
-def images(grid, cube, truth):
+def images(grid, density, truth):
     """Images with no CTF, each of strength 400."""
-    table, rng = grid.table(grid.filtered(cube, grid.cube_radii**1.0)), np.random.default_rng(2)
-    clean = kernels.centred(kernels.slices(table, truth.rotations, grid.k), -truth.shifts, grid.k)
+    padded, rng = grid.padded(grid.filtered(density, grid.radii_3d**1.0)), np.random.default_rng(2)
+    clean = kernels.centred(kernels.slices(padded, truth.rotations, grid.k), -truth.shifts, grid.k)
     variance = 2 * np.mean(np.sum(np.abs(clean) ** 2, axis=1)) / 400
     noise = rng.normal(0, np.sqrt(variance / 2), (COUNT, 2 * clean.shape[1])).view(complex)
     weights = np.full(clean.shape, 2 / variance, np.float32)
     prior = PosePrior(spread=0.02, offset=np.zeros(3))
-    return Posterior(table, np.complex64((clean + noise) * weights), weights, grid.k, prior)
+    return Posterior(padded, np.complex64((clean + noise) * weights), weights, grid.k, prior)
 
 
 def degrees_apart(one, other):

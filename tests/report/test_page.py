@@ -5,10 +5,10 @@ import attrs
 import numpy as np
 
 from oe_framework import Volume
+from oe_framework.io.records import plain
 from oe_framework.report.chimerax import chimerax_script
 from oe_framework.report.opening import opening
 from oe_framework.report.viewer import viewer_html
-from oe_framework.results.record import plain
 from oe_framework.sites.answer import Answer
 
 

@@ -4,7 +4,7 @@ import pytest
 from helpers import gap
 
 from oe_framework import Microscope, Particles, Symmetry
-from oe_framework.data.sorting import Kind, Sorted
+from oe_framework.data.sorting import ParticleClass, Sorted
 from oe_framework.report import stills
 from oe_framework.simulation.microscope import project
 from oe_framework.sites.averages import averages
@@ -21,7 +21,7 @@ def sorted_truly(molecule, count, contrast=1, **conditions):
     return Sorted(
         particles=particles,
         angles_degrees=simulation.angles_degrees,
-        kinds=np.where(simulation.is_junk, Kind.NEITHER, Kind.DIFFERENT),
+        classes=np.where(simulation.is_junk, ParticleClass.NEITHER, ParticleClass.DIFFERENT),
     )
 
 
@@ -38,13 +38,13 @@ def test_averages_look_like_the_molecule_and_less_like_the_homolog(pair, group, 
     for view in found.views:
         error = gap(unit(view.particles), unit(view.map))
         assert error < 0.2 and error < 0.7 * gap(unit(view.particles), unit(view.homolog))
-    assert found.rejected == np.sum(sample.kinds == Kind.NEITHER)
+    assert found.rejected == np.sum(sample.classes == ParticleClass.NEITHER)
     assert np.vdot(found.kept.mean(axis=0), project(molecule, np.zeros((1, 3)))[0]) > 0
     assert stills.particles(found, 60).count("<img") == 3 * len(found.views) + 20
 
 
-@pytest.mark.parametrize("kind", [Kind.LIKE_HOMOLOG, Kind.NEITHER])
+@pytest.mark.parametrize("kind", [ParticleClass.LIKE_HOMOLOG, ParticleClass.NEITHER])
 def test_a_handful_of_picks_of_one_kind_gives_a_strip_and_no_average(pair, kind):
-    sample = attrs.evolve(sorted_truly(pair[0], 4), kinds=np.full(4, kind))
+    sample = attrs.evolve(sorted_truly(pair[0], 4), classes=np.full(4, kind))
     text = stills.particles(averages(sample, pair[1], pair[0], Symmetry("C4")), 60)
     assert "No view has enough" in text and text.count("<img") == 4

@@ -11,7 +11,7 @@ from oe_framework.inference.masses import PROTEIN_KDA_PER_ANGSTROM3, MassScale
 from oe_framework.inference.regions import find_regions
 from oe_framework.maths.arrays import centred_axis, soft_edge
 from oe_framework.sites.answer import Answer, describe
-from oe_framework.sites.sites import share_in, weigh
+from oe_framework.sites.pieces import share_in, weigh
 
 BOX, VOXEL, RESOLUTION = 48, 3.8, 10.0
 POINTS = np.stack(np.meshgrid(*[centred_axis(BOX) * VOXEL] * 3, indexing="ij")[::-1], axis=-1)

@@ -1,3 +1,5 @@
+import itertools
+
 import attrs
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ import oe_framework as oe
 from oe_framework.runtime.registry import KINDS, package_of
 from oe_framework.testing import check
 
+STEPS = itertools.cycle([0.9, 1.0, 1.1, 1.2])
 BUILT_IN = [
     cls()
     for kind in KINDS
@@ -74,6 +77,41 @@ class Parrot(oe.CoefficientEstimator):
         return homolog
 
 
+@attrs.frozen
+class Stepping(oe.WholeMapEstimator):
+    """It goes this many times as far as least squares."""
+
+    step: float = 1.0
+
+    def solve(self, autocorrelation, homolog):
+        return homolog + (oe.LeastSquares().solve(autocorrelation, homolog) - homolog) * self.step
+
+
+@attrs.frozen
+class Peeks(oe.LocalFit):
+    """Its half sets have seen all the data."""
+
+    def run(self, autocorrelation):
+        found = oe.Twicing().run(autocorrelation)
+        return attrs.evolve(found, half_differences=(found.difference,) * 2)
+
+
+@attrs.frozen
+class Unseeded(oe.WholeMapEstimator):
+    """It is never the same twice."""
+
+    def solve(self, autocorrelation, homolog):
+        return Stepping(next(STEPS)).solve(autocorrelation, homolog)
+
+
+@attrs.frozen
+class Swollen(oe.WholeMapEstimator):
+    """It adds the same whatever the data say."""
+
+    def solve(self, autocorrelation, homolog):
+        return homolog * 2.0
+
+
 class Mutable(oe.CoefficientEstimator):
     """It is not frozen."""
 
@@ -90,9 +128,20 @@ class Mutable(oe.CoefficientEstimator):
         (Unscaled(), "the_scale_of_the_homolog_does_not_matter"),
         (NoAlignment(), "the_choice_of_factor_does_not_matter"),
         (Parrot(), "the_missing_piece_shows"),
+        (Stepping(100), "the_step_has_the_right_size"),
+        (Peeks(), "each_half_set_gets_its_own_answer"),
+        (Unseeded(), "a_second_run_gives_the_same"),
+        (Swollen(), "the_true_map_gains_little"),
         (Mutable(), "is_a_frozen_attrs_class"),
     ],
 )
 def test_wrong_parts_fail(part, failure):
     with pytest.raises(AssertionError, match=f"{failure}: AssertionError"):
         check(part)
+
+
+def test_a_check_that_does_not_apply_is_skipped_visibly(caplog):
+    check(Stepping())
+    skipped = [record.getMessage() for record in caplog.records]
+    assert sum("no matrix form" in text for text in skipped) == 5
+    assert any("Stepping is not registered" in text for text in skipped)

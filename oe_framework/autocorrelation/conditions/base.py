@@ -1,6 +1,5 @@
 """What every imaging condition offers."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import ClassVar, Self
 
@@ -14,11 +13,12 @@ from oe_framework.maths.arrays import Array
 Imaging = Mapping[str, Array]
 
 
-class Condition(ABC):
+class Condition:
     """A few unknowns, a prior on them, and their effect on the model.
 
-    One that acts on the images writes `on_images` and `columns`. One that acts on the homolog
-    writes `on_homolog` and `slopes`, and is linear in the homolog unless it is the first to act.
+    A subclass has a `name`, and writes `on_homolog` or `on_images`. By default it has one unknown,
+    which is 0 until the data show otherwise. `on_homolog` must be linear in the homolog, unless it
+    is the first to act. Derivatives are by differences, unless `columns` or `slopes` gives them.
     """
 
     __slots__ = ()
@@ -34,21 +34,24 @@ class Condition(ABC):
     highest: ClassVar[float] = np.inf
     #: How far an unknown may move before the model is too far from linear in it.
     largest_step: ClassVar[float] = np.inf
+    #: How large an unknown is likely to be, before the data have shown any.
+    deviation: ClassVar[float] = 1.0
 
     @classmethod
-    @abstractmethod
     def build(cls, forward: Forward, homolog: Spectrum) -> Self:
         """Set the condition up for one covariance and homolog."""
+        return cls()
 
-    @abstractmethod
     def start(self) -> Array:
         """Return (unknowns,): the values that a fit starts from."""
+        return np.zeros(1)
 
-    @abstractmethod
     def prior(self, values: Array) -> Array:
-        """Return (rows, unknowns) R, such that ‖R · values‖² is the χ² of our beliefs."""
+        """Return (rows, unknowns) R, such that ‖R · values‖² is the prior's χ²."""
+        return np.diag(1 / np.hypot(self.deviation, values))
 
     def on_images(self, effects: Effects, values: Array) -> Effects:
+        """Return the effects with ours: `gain`, `noise`, `blur`, `surroundings` or `views`."""
         return effects
 
     def columns(self, here: Linearisation) -> list[Array]:
@@ -56,6 +59,7 @@ class Condition(ABC):
         return []
 
     def on_homolog(self, homolog: Spectrum, values: Array) -> Spectrum:
+        """Return the homolog as the images show it."""
         return homolog
 
     def slopes(self, result: Spectrum, values: Array) -> list[Array]:

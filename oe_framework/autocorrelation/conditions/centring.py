@@ -31,9 +31,6 @@ class Centring(Condition):
         """Return σ, which is 0 in a model that does not fit it."""
         return float(np.sqrt(imaging[cls.name][0])) if cls.name in imaging else 0.0
 
-    def start(self) -> Array:
-        return np.zeros(1)
-
     def prior(self, values: Array) -> Array:
         return np.zeros((0, 1))
 

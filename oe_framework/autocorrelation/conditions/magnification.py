@@ -14,7 +14,6 @@ from oe_framework.maths.products import product
 
 #: The fit stays within this much of 1. Past it, a local search cannot be trusted.
 MOST_MAGNIFICATION = 0.07
-_DEVIATION = 0.004  # Before the data have shown any: a well-calibrated microscope's error.
 _NUDGE = 1e-4  # For the derivative.
 _RIDGE = 1e-6  # Keeps the few frequencies that come from past the band's edge bounded.
 
@@ -27,6 +26,7 @@ class Magnification(Condition):
     lowest: ClassVar[float] = -MOST_MAGNIFICATION
     highest: ClassVar[float] = MOST_MAGNIFICATION
     largest_step: ClassVar[float] = 0.02
+    deviation: ClassVar[float] = 0.004  # A well-calibrated microscope's error.
 
     _nodes: Array
     _width_angstrom: float
@@ -47,13 +47,6 @@ class Magnification(Condition):
     def factor(cls, imaging: Imaging) -> float:
         """Return m, which is 1 in a model that does not fit it."""
         return 1 + float(imaging[cls.name][0]) if cls.name in imaging else 1.0
-
-    def start(self) -> Array:
-        return np.zeros(1)
-
-    def prior(self, values: Array) -> Array:
-        """It counts as 1 until shown otherwise."""
-        return np.diag(1 / np.hypot(_DEVIATION, values))
 
     def on_homolog(self, homolog: Spectrum, values: Array) -> Spectrum:
         return homolog.with_values(homolog.values + self._change(homolog.values, values[0]))

@@ -13,7 +13,7 @@ from oe_framework.maths.arrays import Array, cubic_splines
 _SMOOTH_TERMS = 12
 _ICE_TERMS = 4
 _CROWDING = 0.75  # The splines are even in k to this power: closer at low k, where noise varies.
-_DEVIATION = 3.0  # Of each correction, in units of the corners' mean power: next to no belief.
+_DEVIATION = 3.0  # Of each correction, in units of the corners' mean power: next to no prior.
 
 
 @attrs.frozen(eq=False)

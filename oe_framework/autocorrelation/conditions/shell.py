@@ -14,7 +14,6 @@ from oe_framework.maths.arrays import Array, single
 # Of the interior's density. The layer peaks where the band-limited homolog has fallen to this,
 # which is just outside its atoms. Of 0.12 and 0.25, this fits real β-galactosidase much better.
 _SURFACE = 0.25
-_DEVIATION = 0.02  # Before the data have shown any. An experimental map has its shell already.
 
 
 @attrs.frozen(eq=False)
@@ -28,6 +27,7 @@ class Shell(Condition):
     is_delivered: ClassVar[bool] = False
     lowest: ClassVar[float] = 0.0
     highest: ClassVar[float] = 0.7  # Real sets give about 0.55. A thicker coat is not water.
+    deviation: ClassVar[float] = 0.02  # An experimental map has its shell already.
 
     layer: Spectrum
 
@@ -37,13 +37,6 @@ class Shell(Condition):
         density = grid.smooth_density(homolog.values)
         layer = surface_layer(density, grid.interior_level(density))
         return cls(homolog.with_values(single(grid.transform(layer))))
-
-    def start(self) -> Array:
-        return np.zeros(1)
-
-    def prior(self, values: Array) -> Array:
-        """It counts as absent until shown otherwise."""
-        return np.diag(1 / np.hypot(_DEVIATION, values))
 
     def on_homolog(self, homolog: Spectrum, values: Array) -> Spectrum:
         return homolog.with_values(homolog.values + float(values[0]) * self.layer.values)

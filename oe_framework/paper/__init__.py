@@ -1,1 +1,0 @@
-"""The experiments of Bhamre, Zhang and Singer (arXiv:1704.07969), each computed from scratch."""
