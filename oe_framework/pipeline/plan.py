@@ -107,12 +107,6 @@ class Plan:
         return self.estimator[0].goes_on_with_poses() if self.poses is None else self.poses
 
     @property
-    def shares_the_fit(self) -> bool:
-        """Whether an estimator works on the verdict's fit, which then needs the whole band."""
-        models = map(self.model_for, self.estimator)
-        return self.estimator[0].goes_on_with_poses() or self.checking_model in models
-
-    @property
     def wants_centred_moments(self) -> bool:
         """Whether re-centred picks are worth a second pass. A map from poses needs none."""
         first, *others = self.estimator

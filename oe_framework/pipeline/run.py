@@ -142,6 +142,6 @@ def _with_poses(
 
 
 def _without_poses(plan: Plan, moments: Moments, homolog: Homolog, extent: Extent) -> MomentsFit:
-    if not plan.shares_the_fit:  # It is wanted only for the verdict, so it can be coarse.
+    if not plan.estimator[0].goes_on_with_poses():  # Only the verdict wants it: it can be coarse.
         moments = coarsened(moments, extent.radius_angstrom / _VERDICT_SHELLS)
     return fit_moments(plan, moments, homolog, extent)

@@ -78,7 +78,7 @@ def assign_all(
     reference: Reference, particles: Particles, executor: Submitter | None, checkpoint: Path | None
 ) -> Sorted:
     """Learn the noise, the views and the occupancy from a sample, then sort every particle."""
-    verdict = reference.record.trust.verdict
+    verdict = reference.record.verdict
     if not verdict.is_believed:
         raise InputError(f"{reference.name}: its verdict is {verdict}, so it has no map to sort by")
     if np.bincount(particles.half_sets, minlength=2).min() < _FEWEST:
@@ -92,7 +92,7 @@ def assign_all(
 
 
 def _sorter(reference: Reference, particles: Particles) -> Sorter:
-    found, verdict = reference.record.found, reference.record.trust.verdict
+    found, verdict = reference.record.found, reference.record.verdict
     width = float((particles.boxes * particles.pixel_sizes_angstrom).min())
     grid = Grid(Band(found.resolution_angstrom, width / 2))
     homolog, difference = (

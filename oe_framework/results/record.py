@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from oe_framework.covariance.extent import Polarity
-from oe_framework.inference.verdict import Trust
+from oe_framework.inference.verdict import Trust, Verdict
 from oe_framework.io.records import plain
 from oe_framework.maths.arrays import Array
 from oe_framework.model.frame import Frame
@@ -57,6 +57,7 @@ class RunRecord:
     configuration: dict[str, Any]
     inputs: dict[str, Any]
     found: Found
+    verdict: Verdict
     trust: Trust
     half_set_fsc: ShellCorrelation
     frame: Frame | None = None

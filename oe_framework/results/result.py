@@ -89,7 +89,7 @@ class Result:
             recentred=_recentred(folder) if "recentred.star" in texts else None,
             diagnostics=None,
             half_set_fsc=record.half_set_fsc,
-            answer=Answer(verdict=record.trust.verdict, sites=record.sites, masks=masks),
+            answer=Answer(verdict=record.verdict, sites=record.sites, masks=masks),
             coarse=maps,
             source=record.frame,
             offset_angstrom=record.found.homolog_offset_angstrom,
