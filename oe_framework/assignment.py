@@ -42,6 +42,14 @@ class Assignment:
             scratch.write_text(text, encoding="utf-8", errors="surrogateescape")
 
 
+def particles_of_run(folder: Path) -> Particles:
+    """Read all that `assign` needs of a saved run, and return its particles."""
+    from oe_framework.pipeline.assigning import open_run, recorded_particles
+
+    reference, record = open_run(folder)
+    return recorded_particles(record, reference.name)
+
+
 def assign(
     run: Result | PathLike,
     particles: Particles | None = None,

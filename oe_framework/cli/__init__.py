@@ -27,6 +27,7 @@ from oe_framework.cli import (
 )
 from oe_framework.cli.options import Parser
 from oe_framework.runtime.errors import InputError
+from oe_framework.runtime.files import guarding_inputs
 from oe_framework.runtime.memory import keep_freed_memory
 
 _COMMANDS = demo, reconstruct, assign, moments, merge, rank, fsc, simulate, reproduce, listing
@@ -61,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         keep_freed_memory()
         sys.setswitchinterval(2e-4)  # Or a thread of plain Python starves those that call NumPy.
     try:
-        with _printing_logs(), _stopping_gently():
+        with _printing_logs(), _stopping_gently(), guarding_inputs():
             if relion.is_external_job(arguments):
                 relion.run(arguments)
             else:

@@ -8,7 +8,6 @@ import shlex
 from pathlib import Path
 
 from oe_framework.cli import options as shared
-from oe_framework.runtime.errors import InputError
 
 NAME = "assign"
 
@@ -21,27 +20,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from oe_framework.assignment import assign
-    from oe_framework.configuration import read_inputs
-    from oe_framework.io.inputs import recorded_path
+    from oe_framework.assignment import assign, particles_of_run
     from oe_framework.runtime.files import check_writable
 
-    output, record = options.output, options.folder / "run.json"
-    inputs = read_inputs(record) if record.is_file() else {}
-    if recorded_path(inputs, str(inputs.get("particles"))).resolve() == output.resolve():
-        raise InputError(f"{output}: that is the run's own input. Choose another name")
+    output, particles = options.output, particles_of_run(options.folder)
     check_writable(output, overwrite=options.overwrite)
-    checkpoint = output.with_name(f"{output.name}.checkpoint.npz")
-    with shared.cluster(options.scheduler) as client:
-        found = assign(
-            options.folder,
-            executor=client,
-            checkpoint=checkpoint,
-            threads=options.threads,
-            progress=True,
-        )
-    found.save(output, overwrite=options.overwrite)
-    checkpoint.unlink(missing_ok=True)
+    with shared.checkpoint(output.with_name(f"{output.name}.checkpoint.npz")) as checkpoint:
+        with shared.cluster(options.scheduler) as client:
+            found = assign(
+                options.folder,
+                particles,
+                executor=client,
+                checkpoint=checkpoint,
+                threads=options.threads,
+                progress=True,
+            )
+        found.save(output, overwrite=options.overwrite)
     names = "like the homolog", "with the difference", "empty or junk"
     for number, (name, count) in enumerate(zip(names, found.counts(), strict=True), start=1):
         print(f"Class {number}      {count:,} {name} ({count / len(found.classes):.0%})")

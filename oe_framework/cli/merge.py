@@ -19,9 +19,7 @@ def run(options: argparse.Namespace) -> None:
     import attrs
 
     from oe_framework.covariance import Moments
-    from oe_framework.runtime.files import check_writable
 
-    check_writable(options.output, overwrite=options.overwrite)
     total = Moments.load(options.parts[0])
     for path in options.parts[1:]:
         # From here on, a clash is with some earlier part, not always with the first.

@@ -34,14 +34,13 @@ def run(options: argparse.Namespace) -> None:
 
     options = with_recorded_inputs(options)
     reconstructor, output = shared.reconstructor(options), options.output
-    check_writable(output, overwrite=options.overwrite)
     particles = read_particles(options.particles, **shared.reading_options(options))
+    check_writable(output, overwrite=options.overwrite)
     check_space(output.parent, 8 * len(particles) + 1_000_000)
-    checkpoint = output.with_name(output.name + ".checkpoint")
-    with shared.cluster(options.scheduler) as client:
-        moments = reconstructor.moments(
-            particles, part=options.part, executor=client, checkpoint=checkpoint
-        )
-    moments.save(output, overwrite=options.overwrite)
-    checkpoint.unlink(missing_ok=True)
+    with shared.checkpoint(output.with_name(f"{output.name}.checkpoint")) as checkpoint:
+        with shared.cluster(options.scheduler) as client:
+            moments = reconstructor.moments(
+                particles, part=options.part, executor=client, checkpoint=checkpoint
+            )
+        moments.save(output, overwrite=options.overwrite)
     print(f"{'Moments':12} {output}: {moments.count:,} images")

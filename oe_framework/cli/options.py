@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from oe_framework.runtime.errors import InputError
+from oe_framework.runtime.files import check_writable
 
 if TYPE_CHECKING:
     from oe_framework import Moments, Particles, Reconstructor, Volume
@@ -231,6 +232,14 @@ def quietly(package: str = "oe_framework") -> Iterator[None]:
         yield
     finally:
         logger.setLevel(before)
+
+
+@contextmanager
+def checkpoint(path: Path) -> Iterator[Path]:
+    """Yield where to keep the progress, and remove that file once the block has succeeded."""
+    check_writable(path, overwrite=True)
+    yield path
+    path.unlink(missing_ok=True)
 
 
 @contextmanager

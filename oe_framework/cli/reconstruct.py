@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 from oe_framework.cli import options as shared
 from oe_framework.cli.replay import with_recorded_inputs
-from oe_framework.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from oe_framework import Result
@@ -74,23 +73,17 @@ def run(options: argparse.Namespace) -> "Result":
     from oe_framework.cli.handover import next_steps
     from oe_framework.data.particles import Particles
     from oe_framework.io.mrc import read_map
-    from oe_framework.results.result import check_folder, result_files
-    from oe_framework.runtime.files import check_space
+    from oe_framework.results.result import check_folder
+    from oe_framework.runtime.files import check_space, check_writable
 
     options = with_recorded_inputs(options)
     reconstructor, folder = shared.reconstructor(options), options.output
     names = reconstructor.configuration()["estimator"]
-    ours = {(folder / name).resolve() for name in result_files(names)}
-    listing = options.particles if options.particles.suffix == ".star" else None
-    for path in (listing, options.homolog, options.mask):
-        if path is not None and path.resolve() in ours:
-            raise InputError(
-                f"{path}: the result would replace this input. Choose another output folder"
-            )
-    check_folder(folder, names, overwrite=options.overwrite)
     data, homolog = shared.particles_or_moments(options), shared.homolog(options.homolog, options)
-    check_space(folder, 4 * data.box**3 * (6 + len(names)) + 5_000_000)
     mask = options.mask and shared.with_its_warnings(read_map(options.mask))
+    check_folder(folder, names, overwrite=options.overwrite)
+    check_writable(folder / CHECKPOINT, overwrite=True)
+    check_space(folder, 4 * data.box**3 * (6 + len(names)) + 5_000_000)
     with shared.cluster(options.scheduler) as client:
         result = reconstructor.run(
             data, homolog, mask=mask, executor=client, checkpoint=folder / CHECKPOINT

@@ -55,10 +55,10 @@ def run(options: argparse.Namespace) -> None:
     names = [options.name]
     if options.name == "all":
         names = [name for name in _EXPERIMENTS if name != "trpv1" or options.molecule]
+    files = _files(options)
     for name in names:
         for suffix in ("png", "txt"):
             check_writable(options.output / f"{name}.{suffix}", overwrite=options.overwrite)
-    files = _files(options)
     for name in names:
         experiment = importlib.import_module(f"oe_framework.experiments.{name.replace('-', '_')}")
         arguments = [*(files if name in ("trpv1", "views") else ())]

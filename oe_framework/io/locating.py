@@ -10,6 +10,7 @@ import numpy as np
 from oe_framework.data.reading import Reading
 from oe_framework.io.listing import Listing
 from oe_framework.runtime.errors import InputError
+from oe_framework.runtime.files import identity
 
 
 @attrs.frozen
@@ -51,7 +52,7 @@ def located(listing: Listing, reading: Reading) -> Listing:
     names = [_plain(listing.files[owner]) for owner in needed]
     paths = [search.find(name) for name in names]
     firsts: dict[object, int] = {}
-    same = [firsts.setdefault(_identity(path), at) for at, path in enumerate(paths)]
+    same = [firsts.setdefault(identity(path), at) for at, path in enumerate(paths)]
     for at, first in enumerate(same):
         guessed = any(search.is_guess(names[each], paths[each]) for each in (at, first))
         if guessed and os.path.normpath(names[at]) != os.path.normpath(names[first]):
@@ -75,11 +76,6 @@ def _search(listing: Path, reading: Reading) -> _Search:
 def _plain(name: str) -> str:
     """Drop the mark of a cryoSPARC export, and RELION's word on the format."""
     return name.removeprefix(">").removesuffix(":mrcs").removesuffix(":mrc")
-
-
-def _identity(path: Path) -> object:
-    info = path.stat()
-    return (info.st_dev, info.st_ino) if info.st_ino else path.resolve()
 
 
 def _rivals(search: _Search, name: str) -> list[str]:

@@ -13,6 +13,7 @@ import attrs
 from oe_framework.runtime.archive import save_arrays, stored_arrays
 from oe_framework.runtime.cluster import ClusterError
 from oe_framework.runtime.errors import InputError
+from oe_framework.runtime.files import guarding_inputs
 
 T = TypeVar("T")
 
@@ -41,7 +42,7 @@ class Checkpoint:
         """Return what `build` makes of the saved arrays, if they are whole and of these inputs."""
         if self.path is None or not self.path.exists():
             return None
-        with contextlib.suppress(InputError), stored_arrays(self.path, "checkpoint", "") as arrays:
+        with contextlib.suppress(InputError), _saved(self.path) as arrays:
             ours = {n.removeprefix(self._prefix): arrays[n] for n in arrays if self._is_ours(n)}
             if not ours:
                 return None
@@ -83,11 +84,18 @@ class Checkpoint:
         if self.path is None:
             return
         everything = {}
-        with contextlib.suppress(InputError), stored_arrays(self.path, "checkpoint", "") as old:
+        with contextlib.suppress(InputError), _saved(self.path) as old:
             everything = {name: old[name] for name in old if not self._is_ours(name)}
         ours = {**arrays(), "signature": self.signature}
         everything |= {self._prefix + name: value for name, value in ours.items()}
         save_arrays(self.path, everything, overwrite=True)
+
+
+@contextlib.contextmanager
+def _saved(path: Path) -> Iterator[Mapping[str, Any]]:
+    """Read under a guard of its own, since the command's would not let us replace the file."""
+    with guarding_inputs(), stored_arrays(path, "checkpoint", "") as arrays:
+        yield arrays
 
 
 NO_CHECKPOINT = Checkpoint()

@@ -1,17 +1,38 @@
-"""Opening inputs with clear errors, and writing outputs that are never left half done."""
+"""Opening inputs with clear errors, and writing outputs that are whole and replace no input."""
 
 import os
 import shutil
-import uuid
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from io import BufferedIOBase, BufferedReader
 from pathlib import Path
 
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.packing import DAMAGE, too_large, unpacked, unpacked_limit
+from oe_framework.runtime.scratch import locked, scratch_folder
 
 PathLike = str | os.PathLike[str]
+
+_LONGEST_NAME_BYTES = 255  # On every common file system.
+_INPUTS: ContextVar[set[object] | None] = ContextVar("inputs", default=None)
+
+
+@contextmanager
+def guarding_inputs() -> Iterator[None]:
+    """Within the block, no file that this thread has read in it may be replaced or deleted."""
+    before = _INPUTS.set(set())
+    try:
+        yield
+    finally:
+        _INPUTS.reset(before)
+
+
+def identity(path: Path) -> object:
+    """Return what is the same for every name of one file."""
+    info = path.stat()
+    return (info.st_dev, info.st_ino) if info.st_ino else path.resolve()
 
 
 @contextmanager
@@ -26,6 +47,8 @@ def opened(path: Path) -> Iterator[BufferedReader]:
     """Open a file as it is. Whatever goes wrong in reading it becomes an error that names it."""
     try:
         with path.open("rb") as stream:
+            if (inputs := _INPUTS.get()) is not None:
+                inputs.add(identity(path))
             yield stream
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check the path") from None
@@ -35,7 +58,7 @@ def opened(path: Path) -> Iterator[BufferedReader]:
         if reason := getattr(error, "strerror", None):
             raise InputError(f"{path}: cannot read it ({reason}). Check its access") from None
         raise InputError(
-            f"{path}: the compressed data are damaged ({error}). Copy it again"
+            f"{path}: the compressed data are damaged or cut short ({error}). Copy it again"
         ) from None
 
 
@@ -69,49 +92,64 @@ def first_bytes(path: Path, count: int = 1024) -> bytes:
         return stream.read(count)
 
 
-def check_space(folder: Path, needed_bytes: int) -> None:
+def check_space(folder: Path, needed_bytes: int, what: str = "the result") -> None:
     """Fail now if the disk that will hold `folder` is too full."""
-    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if (free := shutil.disk_usage(existing).free) < needed_bytes:
+    with _write_errors(folder):
+        free = shutil.disk_usage(_nearest_folder(folder)).free
+    if free < needed_bytes:
         raise InputError(
-            f"{folder}: the result needs {needed_bytes / 1e6:,.0f} MB, and its disk has "
+            f"{folder}: {what} needs {needed_bytes / 1e6:,.0f} MB, and its disk has "
             f"{free / 1e6:,.0f} MB free. Free some space, or choose another output"
         )
 
 
 def check_writable(path: Path, *, overwrite: bool) -> None:
-    """Fail now, before any long work, if `path` could not or may not be written later."""
+    """Fail now if `path` could not or may not be written later.
+
+    Call it once the inputs have been read, and before any long work.
+    """
     with _write_errors(path):
-        if path.is_dir():
-            raise InputError(f"{path}: this is a folder. Name a file to write")
+        if max(map(len, map(os.fsencode, path.absolute().parts))) > _LONGEST_NAME_BYTES:
+            raise InputError(f"{path}: the name is too long. Choose another output")
+        _check_link(path)
+        if path.exists() and not path.is_file():
+            kind = "a folder" if path.is_dir() else "a device or a pipe"
+            raise InputError(f"{path}: this is {kind}. Name a file to write")
+        if _is_input(path):
+            raise InputError(
+                f"{path}: that would replace the run's own input. Choose another output"
+            )
         if path.exists() and not overwrite:
             raise InputError(
                 f"{path} exists already. Choose another output, or add --overwrite to replace it"
             )
-        folder = next(parent for parent in path.absolute().parents if parent.exists())
-        if not folder.is_dir():
-            raise InputError(f"{folder}: this is a file, not a folder. Choose another output")
-        probe = folder / _scratch_name()
-        probe.touch()
-        probe.unlink()
+        tempfile.TemporaryFile(dir=_nearest_folder(path.parent)).close()
 
 
 @contextmanager
-def staging(folder: Path, *, overwrite: bool) -> Iterator[Path]:
-    """Yield a scratch folder. Its files move into `folder` only once all of them are complete."""
-    scratch = folder / _scratch_name()
-    try:
-        with _write_errors(folder):
-            scratch.mkdir(parents=True)
-            yield scratch
-            files = sorted(scratch.iterdir())
-            for file in files:
-                check_writable(folder / file.name, overwrite=overwrite)
-                flush(file)
-            for file in files:
-                file.replace(folder / file.name)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+def staging(
+    folder: Path, *, overwrite: bool, superseded: Callable[[Path], Iterable[str]] = lambda _: ()
+) -> Iterator[Path]:
+    """Yield a scratch folder. Its files move into `folder` only once all of them are complete.
+
+    Args:
+        superseded: names the files in `folder` that would pass for part of the new ones. It is
+            asked at the last moment, since another run may have written there meanwhile.
+    """
+    with _write_errors(folder), scratch_folder(folder) as scratch:
+        yield scratch
+        names = sorted(file.name for file in scratch.iterdir())
+        for name in names:
+            flush(scratch / name)
+        with locked(folder):
+            for name in names:
+                check_writable(folder / name, overwrite=overwrite)
+            stale = [folder / name for name in superseded(folder) if name not in names]
+            for name in names:
+                (scratch / name).replace(folder / name)
+            for path in stale:
+                if not _is_input(path):
+                    path.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -128,8 +166,25 @@ def flush(path: Path) -> None:
         os.fsync(stream.fileno())
 
 
-def _scratch_name() -> str:
-    return f".oe-partial-{uuid.uuid4().hex[:12]}"
+def _is_input(path: Path) -> bool:
+    return path.exists() and identity(path) in (_INPUTS.get() or ())
+
+
+def _check_link(path: Path) -> None:
+    if path.is_symlink() and not path.exists():
+        raise InputError(
+            f"{path}: this is a link to {path.readlink()}, which is not there. Remove the link, "
+            "or choose another output"
+        )
+
+
+def _nearest_folder(folder: Path) -> Path:
+    """Return `folder`, or the folder in which it would be made."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    _check_link(nearest)
+    if not nearest.is_dir():
+        raise InputError(f"{nearest}: this is a file, not a folder. Choose another output")
+    return nearest
 
 
 @contextmanager

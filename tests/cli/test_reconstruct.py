@@ -89,7 +89,7 @@ def test_an_input_is_never_overwritten(oe, data):
     status, _, error = oe(
         "reconstruct", data / "particles.star", data / "homolog.mrc", "-o", data, "--overwrite"
     )
-    assert status == 2 and "would replace this input" in error
+    assert status == 2 and "would replace the run's own input" in error
 
 
 def test_options_win_over_a_configuration_file(oe, call, tmp_path):
