@@ -1,5 +1,6 @@
 """What a run gives, and how it is saved."""
 
+import json
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -163,9 +164,9 @@ class Result:
         """Write every file. None appears in `folder` until all are complete."""
         folder = Path(folder)
         check_folder(folder, self.record["estimators"], overwrite=overwrite)
-        stale = _earlier_files(folder)
         threads = min(self.record.get("threads") or thread_count(), thread_count())
-        with staging(folder, overwrite=overwrite) as scratch, running(threads=threads):
+        staged = staging(folder, overwrite=overwrite, superseded=_earlier_files)
+        with staged as scratch, running(threads=threads):
             # The listing comes last: it is plain Python, which starves the others' small steps.
             pages, _, listing = side_by_side(
                 self._pages, lambda: self._write_arrays(scratch), self._listing
@@ -175,8 +176,6 @@ class Result:
             texts["run.json"] = format_record({**self.record, "files": sorted(names)})
             for name, text in texts.items():
                 (scratch / name).write_text(text, encoding="utf-8", errors="surrogateescape")
-        for name in stale - set(names):  # They would pass for part of this result.
-            (folder / name).unlink(missing_ok=True)
 
     def _write_arrays(self, folder: Path) -> None:
         for name in self._coarse.keys() - _OVERLAYS.keys():
@@ -253,10 +252,10 @@ def _is_ours(name: str) -> bool:
 
 
 def _earlier_files(folder: Path) -> set[str]:
-    """Return the files that an earlier run.json in `folder` lists."""
+    """Return the files that an earlier run.json in `folder` lists. It is no input of ours."""
     try:
-        return set(filter(_is_ours, read_run(folder)["files"]))
-    except (InputError, KeyError, TypeError):
+        return set(filter(_is_ours, json.loads((folder / "run.json").read_bytes())["files"]))
+    except (OSError, ValueError, KeyError, TypeError):
         return set()
 
 
