@@ -3,7 +3,6 @@
 import argparse
 import atexit
 import gc
-import logging
 import os
 import signal
 import sys
@@ -26,11 +25,19 @@ from oe_framework.cli import (
     simulate,
 )
 from oe_framework.cli.options import Parser
+from oe_framework.cli.printing import printing
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import guarding_inputs
 from oe_framework.runtime.memory import keep_freed_memory
 
 _COMMANDS = demo, reconstruct, assign, moments, merge, rank, fsc, simulate, reproduce, listing
+# By the option that a command must have, for the advice to be of any use.
+_LESS_MEMORY = {
+    "resolution_angstrom": "a coarser --resolution",
+    "count": "a smaller -n",
+    "box": "a smaller --box",
+    "threads": "fewer --threads",
+}
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -61,56 +68,42 @@ def main(argv: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)  # Or Python searches them all once more before it leaves.
         keep_freed_memory()
         sys.setswitchinterval(2e-4)  # Or a thread of plain Python starves those that call NumPy.
+    with printing() as stdout:
+        status = _run(arguments)
+        stdout.flush()
+        if status or stdout.failure is None:
+            return status
+        if isinstance(stdout.failure, BrokenPipeError):  # As under `oe list | head`.
+            return 141
+        return _error(
+            f"cannot write to the standard output ({stdout.failure.strerror}). The command "
+            "finished, and any files of its result are whole"
+        )
+
+
+def _run(arguments: list[str]) -> int:
+    options = argparse.Namespace()
     try:
-        with _printing_logs(), _stopping_gently(), guarding_inputs():
+        with _stopping_gently(), guarding_inputs():
             if relion.is_external_job(arguments):
                 relion.run(arguments)
             else:
                 options = build_parser().parse_args(arguments or ["--help"])
                 options.run(options)
-            sys.stdout.flush()
     except InputError as error:
-        print(f"oe: error: {error}", file=sys.stderr)
-        return 2
+        return _error(str(error))
     except MemoryError:
-        print(
-            "oe: error: out of memory. Give a coarser --resolution or fewer --threads",
-            file=sys.stderr,
-        )
-        return 2
+        remedies = [text for name, text in _LESS_MEMORY.items() if name in options]
+        return _error(f"out of memory. Give {', or '.join([*remedies, 'the job more of it'])}")
     except KeyboardInterrupt:
         print("oe: stopped. The same command resumes from the last checkpoint", file=sys.stderr)
         return 130
-    except BrokenPipeError:  # As under `oe list | head`.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
     return 0
 
 
-class _Printer(logging.Handler):
-    """Findings are results, so they go to stdout. Warnings go to stderr."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno >= logging.WARNING:
-            print(f"oe: warning: {record.getMessage()}", file=sys.stderr)
-        else:
-            print(record.getMessage(), flush=True)
-
-
-@contextmanager
-def _printing_logs() -> Iterator[None]:
-    for stream in (sys.stdout, sys.stderr):  # An ASCII terminal must not fail on "Å".
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
-    logger, printer = logging.getLogger("oe_framework"), _Printer()
-    level = logger.level
-    logger.addHandler(printer)
-    logger.setLevel(logging.INFO)
-    try:
-        yield
-    finally:
-        logger.removeHandler(printer)
-        logger.setLevel(level)
+def _error(message: str) -> int:
+    print(f"oe: error: {message}", file=sys.stderr)
+    return 2
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from functools import cached_property, lru_cache
 import attrs
 import numpy as np
 
-from oe_framework.data.particles import Particles
+from oe_framework.data.particles import Particles, blanked
 from oe_framework.maths.arrays import TAU, Array, centred_axis, distances, single, soft_edge
 from oe_framework.maths.band import Band
 from oe_framework.runtime.errors import InputError
@@ -108,7 +108,7 @@ class Crop:
         chunk, across = max(4, _CHUNK_BYTES // (4 * self.box**2)), self._waves.T.copy()
         with np.errstate(invalid="ignore", over="ignore"):
             for part in (slice(at, at + chunk) for at in range(0, count, chunk)):
-                images = particles.source.read(particles.rows[part])
+                images = blanked(particles.source.read(particles.rows[part]))
                 means[part], variances[part] = self._background.moments(images)
                 middles[part] = images[:, self.box // 2]
                 rows = self._along_y(images).reshape(-1, self.box)

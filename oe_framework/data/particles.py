@@ -15,6 +15,14 @@ from oe_framework.runtime.errors import InputError
 CtfState = Literal["raw", "phase-flipped", "premultiplied"]
 
 
+def blanked(images: Array) -> Array:
+    """Return (n, y, x) images with the flat ones at zero, or rounding would pass for contents."""
+    corners, middle = images[:, 0, 0], images.shape[1] // 2
+    is_flat = (images[:, middle, middle] == corners) & (corners != 0) & np.isfinite(corners)
+    is_flat[is_flat] = (images[is_flat] == images[is_flat, :1, :1]).all(axis=(1, 2))
+    return images * ~is_flat[:, None, None] if is_flat.any() else images
+
+
 class ImageSource(Protocol):
     """Numbered images that are read on demand, from several threads at once."""
 

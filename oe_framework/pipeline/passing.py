@@ -50,7 +50,7 @@ def pass_over(
             executor=plan.executor,
             checkpoint=Checkpoint(plan.checkpoint, step),
         )
-        warnings += _copies(moments)
+        warnings += _copies(moments) + _losses(moments)
         findings["Outliers"] = f"{moments.rejected:,} left out"
     else:
         width = 2 * data.band.box_radius_angstrom
@@ -105,6 +105,12 @@ def _copies(moments: Moments) -> list[str]:
         f"{moments.name}: {repeats:,} images are exact copies of others, under other names. They "
         "count as fresh evidence, so noise may pass for a difference. Remove the duplicates"
     ]
+
+
+def _losses(moments: Moments) -> list[str]:
+    if moments.rejected <= moments.count:
+        return []
+    return [f"{moments.name}: most of the images are blank, and were left out. Check the stacks"]
 
 
 def _check_detail(homologs: Sequence[Homolog], width_angstrom: float) -> None:

@@ -44,31 +44,35 @@ def _on_worker(function: Callable[[T], R], item: T) -> R:
 @attrs.frozen
 class _Watched:
     client: Any
+    warned: set[str] = attrs.Factory(set)
 
     def submit(self, function: Any, /, *args: Any) -> "_Task":
         if self.client.status != "running":
             raise _failure("the Dask scheduler was lost")
-        return _Task(self.client, self.client.submit(function, *args))
+        return _Task(self.client, self.client.submit(function, *args), self.warned)
 
 
 @attrs.frozen
 class _Task:
     client: Any
     future: Any
+    warned: set[str]
 
     def result(self) -> Any:
         # Even fetching a finished result can block for ever, so another thread does the waiting.
         outcome: Future[Any] = Future()
         threading.Thread(target=self._fetch, args=(outcome,), daemon=True).start()
-        idle_since = None
+        alive_at = time.monotonic()
         while not wait([outcome], POLL_SECONDS).done:
-            if _has_workers(self.client):
-                idle_since = None
-            elif idle_since is None:
-                idle_since = time.monotonic()
-                _log.warning("the Dask cluster has no workers. Waiting for one")
-            elif time.monotonic() - idle_since > WORKER_SECONDS and not _expects_any(self.client):
-                raise _failure(f"the Dask cluster has had no workers for {WORKER_SECONDS:.0f} s")
+            are_paused = _are_paused(self.client)
+            if not are_paused:
+                self._warn("the Dask cluster has no workers. Waiting for one")
+            elif any(are_paused):
+                self._warn("Dask has paused workers that are short of memory. Raise their limit")
+            if not all(are_paused):
+                alive_at = time.monotonic()
+            elif time.monotonic() - alive_at > WORKER_SECONDS:
+                self._give_up(has_workers=bool(are_paused))
         try:
             return outcome.result()
         except Exception as error:  # A closed client fails in many ways.
@@ -80,6 +84,18 @@ class _Task:
         with contextlib.suppress(Exception):  # The client may be in any state by now.
             self.future.release()
 
+    def _warn(self, text: str) -> None:
+        if text not in self.warned:
+            self.warned.add(text)
+            _log.warning(text)
+
+    def _give_up(self, *, has_workers: bool) -> None:
+        if has_workers:
+            raise _failure(f"every Dask worker has been short of memory for {WORKER_SECONDS:.0f} s")
+        # A cluster object that has asked a batch system for workers may have to queue for hours.
+        if not getattr(self.client.cluster, "plan", None):
+            raise _failure(f"the Dask cluster has had no workers for {WORKER_SECONDS:.0f} s")
+
     def _fetch(self, outcome: Future[Any]) -> None:
         try:
             outcome.set_result(self.future.result())
@@ -89,16 +105,13 @@ class _Task:
             outcome.set_exception(ConnectionError(error))
 
 
-def _has_workers(client: Any) -> bool:
+def _are_paused(client: Any) -> list[bool]:
+    """Say of each worker whether it takes no tasks, as when it nears its memory limit."""
     try:
-        return bool(client.sync(client.scheduler.ncores, callback_timeout=ANSWER_SECONDS))
+        cluster = client.sync(client.scheduler.identity, callback_timeout=ANSWER_SECONDS)
     except Exception as error:
         raise _failure("the Dask scheduler was lost, or no longer answers") from error
-
-
-def _expects_any(client: Any) -> bool:
-    """A cluster object that has asked a batch system for workers may have to queue for hours."""
-    return bool(getattr(client.cluster, "plan", None))
+    return [worker.get("status") == "paused" for worker in cluster["workers"].values()]
 
 
 def _failure(cause: str) -> ClusterError:

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import time
 
 import pytest
 from distributed import Client, LocalCluster
@@ -22,7 +23,7 @@ def _impatient(monkeypatch):
 
 
 @contextlib.contextmanager
-def local_cluster(workers):
+def local_cluster(workers, **settings):
     with LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
@@ -31,6 +32,7 @@ def local_cluster(workers):
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
         silence_logs=logging.CRITICAL,
+        **settings,
     ) as cluster:
         yield cluster
 
@@ -40,6 +42,16 @@ def test_a_cluster_with_no_workers_is_given_up(oe, data, tmp_path):
         call = "moments", data / "particles.star", "--resolution", 16, "-o", tmp_path / "m.npz"
         status, _, error = oe(*call, "--scheduler", cluster.scheduler_address)
     assert status == 2 and "Waiting for one" in error and "has had no workers" in error
+
+
+def test_workers_that_stay_paused_are_given_up(oe, data, tmp_path):
+    with local_cluster(1, memory_limit="10MB") as cluster:
+        while cluster.workers[0].status.name != "paused":
+            time.sleep(0.01)
+        call = "moments", data / "particles.star", "--resolution", 16, "-o", tmp_path / "m.npz"
+        status, _, error = oe(*call, "--scheduler", cluster.scheduler_address)
+    assert status == 2 and error.count("has paused workers") == 1
+    assert "every Dask worker has been short of memory" in error
 
 
 def test_a_lost_scheduler_is_reported_and_the_pass_resumes(
