@@ -9,7 +9,7 @@ import scipy
 from oe_framework.covariance.accumulate import SAMPLE_BATCH
 from oe_framework.covariance.crop import BACKGROUND_RADIUS
 from oe_framework.covariance.survey import outlier_margin
-from oe_framework.data.particles import Particles
+from oe_framework.data.particles import Particles, blanked
 from oe_framework.maths.arrays import TAU, Array, centred_axis, distances, single, soft_edge
 from oe_framework.maths.rows import Rows
 from oe_framework.poses import kernels
@@ -68,7 +68,7 @@ class Images(Rows):
 
 def _transforms(batch: Particles, grid: Grid, normalise: bool) -> Array:
     """Return (n, points). An image that is wider than the others loses its rim."""
-    images, axis = batch.images(), centred_axis(batch.box)
+    images, axis = blanked(batch.images()), centred_axis(batch.box)
     if not np.isfinite(images).all():  # A damaged image counts as blank.
         images = np.where(np.isfinite(images).all(axis=(1, 2), keepdims=True), images, 0)
     background = images[:, distances(axis, axis) >= BACKGROUND_RADIUS * batch.box]

@@ -15,18 +15,11 @@ import numba
 import numpy as np
 
 from oe_framework.maths.arrays import Array
+from oe_framework.runtime.compiling import compiled, compiled_step
 
 OVERSAMPLING = 2  # Of a padded transform, so that linear interpolation is good to about 1%.
 _F = TypeVar("_F", bound=Callable[..., Any])
 _TAU = np.float32(2 * np.pi)
-
-
-def _compiled(function: _F) -> _F:
-    options = {"nogil": True, "fastmath": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # There is no folder that the compiled code could be kept in.
-        return numba.njit(**options)(function)
 
 
 def _inlined(function: _F) -> _F:
@@ -98,7 +91,7 @@ def _reach(k: Array) -> int:
     return int(math.hypot(k[0, -1], k[1, -1]) + 0.01)
 
 
-@_compiled
+@compiled_step
 def _centre(image: Array, shift: Array, k: Array, reach: int, out: Array) -> None:
     """Multiply by exp(−2πi k·s), which is a product of one factor for each axis."""
     waves = np.empty((2, 2 * reach + 1), np.complex64)
@@ -111,7 +104,7 @@ def _centre(image: Array, shift: Array, k: Array, reach: int, out: Array) -> Non
         out[p] = image[p] * waves[0, reach + int(k[0, p])] * waves[1, reach + int(k[1, p])]
 
 
-@_compiled
+@compiled
 def centred(images: Array, shifts: Array, k: Array) -> Array:
     """Return (n, points): each transform, with its particle moved to the middle."""
     out, reach = np.empty((len(images), k.shape[1]), np.complex64), _reach(k)
@@ -120,7 +113,7 @@ def centred(images: Array, shifts: Array, k: Array) -> Array:
     return out
 
 
-@_compiled
+@compiled
 def slices(padded: Array, rotations: Array, k: Array) -> Array:
     """Return (n, points): the transform of the projection in each of (n, 3, 3) rotations."""
     out, flat = np.empty((len(rotations), k.shape[1]), np.complex64), padded.ravel()
@@ -133,7 +126,7 @@ def slices(padded: Array, rotations: Array, k: Array) -> Array:
     return out
 
 
-@_compiled
+@compiled
 def overlaps(
     padded: Array, rotations: Array, shifts: Array, images: Array, weights: Array, k: Array
 ) -> Array:
@@ -151,7 +144,7 @@ def overlaps(
     return out
 
 
-@_compiled
+@compiled
 def pose_derivatives(
     padded: Array, rotations: Array, shifts: Array, images: Array, weights: Array, k: Array
 ) -> tuple[Array, Array]:
@@ -216,7 +209,7 @@ def pose_derivatives(
     return pulls, grams
 
 
-@_compiled
+@compiled
 def insert(padded: Array, rotations: Array, values: Array, k: Array, scale: int) -> None:
     """Add (n, points) values to a transform oversampled by `scale`: `slices`, transposed."""
     flat, one = padded.ravel(), np.uint64(1)
@@ -235,7 +228,7 @@ def insert(padded: Array, rotations: Array, values: Array, k: Array, scale: int)
                     flat[index + one] += right
 
 
-@_compiled
+@compiled
 def symmetrised(padded: Array, rotations: Array) -> Array:
     """Return the sum of a padded transform over a group, within the largest ball that it holds."""
     out, flat, middle = np.zeros(padded.shape, np.complex64), padded.ravel(), padded.shape[0] // 2
@@ -253,7 +246,7 @@ def symmetrised(padded: Array, rotations: Array) -> Array:
     return out
 
 
-@_compiled
+@compiled
 def draw_columns(scores: Array, by_shift: Array, by_view: Array, luck: Array) -> Array:
     """Draw one (shift, view) for each image, with odds exp(score + by_shift + by_view).
 
