@@ -16,6 +16,7 @@ from oe_framework.maths.band import Band
 BATCH = 512  # Each costs a few hundred NumPy calls, whatever its size.
 SAMPLE_BATCH = 256  # For steps that see few images, and must share them among threads too.
 _ALL_CORNERS = 4096
+_LEAST_ENERGY = 1e-30  # Much below this, squares vanish in float32, so the image is blank.
 _BUFFER = 256  # NumPy first copies rows that are much shorter than its buffer. Ours are not.
 
 
@@ -67,7 +68,8 @@ def low_frequency_energy(cropping: Crop, quadrants: Array) -> Array:
     """Return (n,): mean power in the lower half of the band, where ice and carbon show."""
     k = np.hypot(cropping.kx, cropping.ky)
     low = ((k > 0) & (k < max(cropping.band.limit / 2, 1.5 * cropping.step))).astype(np.float32)
-    return (np.square(quadrants) @ low).sum(axis=1) / low.sum()
+    energy = (np.square(quadrants) @ low).sum(axis=1) / low.sum()
+    return np.where(energy > _LEAST_ENERGY, energy, 0)
 
 
 def _batch_sums(batch: Particles, settings: PassSettings) -> tuple[list[Sums], Array]:

@@ -20,6 +20,7 @@ _CHUNK_BYTES = 2_400_000  # Images stay in the processor's cache from reading to
 BACKGROUND_RADIUS = 0.47  # Of the box's width. An image is normalised by what lies past it.
 _BACKGROUND_PIXELS = 3000
 _RUN = 8  # Pixels. NumPy gathers 32 bytes as quickly as 4.
+_LARGEST = 1e17  # Much past this, a sum of squares overflows in float32.
 _HASH_MULTIPLIER = 0x9E3779B97F4A7C15
 
 
@@ -114,7 +115,7 @@ class Crop:
                 rows = self._along_y(images).reshape(-1, self.box)
                 np.matmul(rows, across, out=sums[part].reshape(-1, size))
             deviations = np.sqrt(variances)
-        for bad in np.flatnonzero(~np.isfinite(sums[:, 0, 0] + deviations))[:1]:
+        for bad in np.flatnonzero(~(np.abs(sums[:, 0, 0]) + deviations < _LARGEST))[:1]:
             raise InputError(
                 f"{particles.source.describe(particles.rows[bad])}: it holds NaN, infinite or "
                 "absurdly large values. Remove that particle, or extract it again"

@@ -77,7 +77,7 @@ def _is_masked(sample: Particles) -> bool:
             steps = np.diff(sample[rows].images().astype(float), axis=2) ** 2
             radii = distances(*[centred_axis(steps.shape[1])] * 2)[:, :-1] / steps.shape[1]
             corners, middle = (steps[:, part].mean(axis=1) for part in (radii > 0.5, radii < 0.3))
-            ratios.append(np.nan_to_num(corners / middle, nan=1.0))
+            ratios.append(np.nan_to_num(corners / middle, nan=1.0, posinf=1.0))
     return bool(np.median(np.concatenate(ratios)) < _LEAST_CORNER_NOISE**2)
 
 

@@ -1,7 +1,6 @@
 """From the atoms in a file to the whole particle: its MODELs, assemblies and NCS operators."""
 
 import itertools
-import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -18,10 +17,15 @@ from oe_framework.maths.arrays import Array
 from oe_framework.runtime.errors import InputError
 
 MAX_ATOMS = 50_000_000
+MAX_WIDTH_ANGSTROM = 5000.0
+_MAX_COORDINATE_ANGSTROM = 1e6  # An MRC header could not place a map any further out.
 _MAX_OPERATORS = 100_000
-_CLASH_ANGSTROM = 2.5  # Atoms of separate molecules come no nearer than a hydrogen bond.
-_MOST_CLASHING = 0.15  # Of a copy's atoms. In alternatives that overlap, it is most of them.
-_ATOMS_TRIED = 2000
+_OVERLAP_CELL_ANGSTROM = 3.0  # Few atoms of separate molecules share a cube this small.
+_MOST_OVERLAP = 0.15  # Of a MODEL's atoms. In alternatives that overlap, it is most of them.
+_LEAST_REPEAT = 0.5  # Of a chain's atoms. A copy that is there already comes near to 1.
+_NOTABLE_OVERLAP = 0.05  # Of all atoms. The interfaces of deposited structures give under 0.01.
+_CONTACT_ANGSTROM = 8.0  # Subunits that touch fill neighbouring cubes of this size.
+_MOST_CONTACT_CELLS = 128  # Along an axis, to bound the memory.
 
 
 @attrs.frozen(eq=False)
@@ -36,25 +40,102 @@ class _Rule:
         return np.isin(atoms.chains, self.chains) | np.isin(atoms.subchains, self.subchains)
 
 
-def choose_models(path: Path, atoms: Atoms) -> tuple[Atoms, list[str]]:
+def choose_models(file: ModelFile, atoms: Atoms) -> tuple[Atoms, list[str]]:
     """Keep every MODEL if they are parts of one particle, and the first if they overlap."""
-    numbers = np.unique(atoms.models)
+    path, (numbers, owners) = file.path, np.unique(atoms.models, return_inverse=True)
     if len(numbers) < 2 or re.search(r"\.pdb\d+(\.\w+)?$", path.name.lower()):
         return atoms, []
-    first = atoms[atoms.models == numbers[0]]
-    tree = scipy.spatial.KDTree(first.positions_angstrom)
-    for number in numbers[1:]:
-        points = atoms.positions_angstrom[atoms.models == number]
-        tried = points[:: math.ceil(len(points) / _ATOMS_TRIED)]
-        gaps = tree.query(tried, distance_upper_bound=_CLASH_ANGSTROM)[0]
-        if np.isfinite(gaps).mean() > _MOST_CLASHING:
-            return first, [f"{path}: its {len(numbers)} MODELs overlap, so only the first is used"]
-    return atoms, [f"{path}: its {len(numbers)} MODELs lie side by side, so all of them are used"]
+    parts = f"its {len(numbers)} {'MODELs' if file.operator_sets is None else 'parts between ENDs'}"
+    if _shares(_lie_on_earlier(atoms.positions_angstrom, owners), owners).max() > _MOST_OVERLAP:
+        return atoms[owners == 0], [f"{path}: {parts} overlap, so only the first is used"]
+    return atoms, [f"{path}: {parts} lie side by side, so all of them are used"]
 
 
 def assemble(file: ModelFile, atoms: Atoms, name: str | None) -> tuple[Array, Array, list[str]]:
     """Return the particle's (n, 3) positions, their (n,) rows in `atoms`, and any warnings."""
-    path, is_built = file.path, len(np.unique(atoms.models)) > 1
+    parts, warnings = _parts(file, atoms, name)
+    path, count = file.path, sum(int(chosen.sum()) * len(each) for chosen, each in parts)
+    if count > MAX_ATOMS:
+        raise InputError(
+            f"{path}: its assembly has {count:,} atoms, past the limit of {MAX_ATOMS:,}. Give a "
+            "map, or another --assembly"
+        )
+    if not count:
+        raise InputError(
+            f"{path}: no atoms are left in its assembly. Check --omit, or give --assembly none"
+        )
+    copies = [(np.flatnonzero(chosen), matrix) for chosen, each in parts for matrix in each]
+    positions = np.concatenate(
+        [atoms.positions_angstrom[own] @ matrix[:3, :3].T + matrix[:3, 3] for own, matrix in copies]
+    )
+    check_width(path, positions, "its assembly")
+    rows = np.concatenate([own for own, _ in copies])
+    owners = np.repeat(np.arange(len(copies)), [len(own) for own, _ in copies])
+    chains = np.unique(atoms.chains, return_inverse=True)[1]
+    chains = owners * (chains.max() + 1) + chains[rows]  # Each copy of a chain has its own number.
+    is_new = _shares(_lie_on_earlier(positions, owners), chains)[chains] < _LEAST_REPEAT
+    if not is_new.all():
+        warnings.append(
+            f"{path}: its operators put chains on top of others, as if the assembly was built "
+            "already. Each counts once. To take the file as it is, give --assembly none"
+        )
+    positions, rows, chains = positions[is_new], rows[is_new], chains[is_new]
+    if (overlap := _lie_on_earlier(positions, chains).mean()) > _NOTABLE_OVERLAP:
+        warnings.append(
+            f"{path}: {overlap:.0%} of its atoms overlap another chain's, which will show as "
+            "missing density. Check the file, --assembly and --omit"
+        )
+    if np.bincount(rows).max() > 1 and _largest_piece(positions) <= 0.5:
+        warnings.append(
+            f"{path}: the copies in its assembly do not touch. If the atoms were moved, the "
+            "operators no longer fit them: build the assembly yourself, and give --assembly none"
+        )
+    return positions, rows, warnings
+
+
+def check_width(path: Path, positions: Array, what: str) -> None:
+    with np.errstate(invalid="ignore", over="ignore"):
+        width = np.ptp(positions, axis=0).max()
+    if not (width < MAX_WIDTH_ANGSTROM and np.abs(positions).max() < _MAX_COORDINATE_ANGSTROM):
+        raise InputError(
+            f"{path}: {what} is {width:.0f} Å across, or absurdly far out. Check its coordinates"
+        )
+
+
+def _lie_on_earlier(positions: Array, owners: Array) -> Array:
+    """Say of each atom whether its place is taken by one whose owner has a lower number."""
+    cells = ((positions - positions.min(axis=0)) / _OVERLAP_CELL_ANGSTROM).astype(int)
+    _, places = np.unique(np.ravel_multi_index(cells.T, cells.max(axis=0) + 1), return_inverse=True)
+    lowest = np.full(places.max() + 1, owners.max())
+    np.minimum.at(lowest, places, owners)
+    return lowest[places] < owners
+
+
+def _shares(is_so: Array, owners: Array) -> Array:
+    return np.bincount(owners, is_so) / np.maximum(np.bincount(owners), 1)
+
+
+def _largest_piece(positions: Array) -> float:
+    """Return the share of the atoms that are in the largest connected piece."""
+    size = max(_CONTACT_ANGSTROM, np.ptp(positions, axis=0).max() / _MOST_CONTACT_CELLS)
+    cells = ((positions - positions.min(axis=0)) / size).astype(int).T
+    is_filled = np.zeros(cells.max(axis=1) + 1, bool)
+    is_filled[tuple(cells)] = True
+    pieces = scipy.ndimage.label(is_filled, np.ones((3, 3, 3)))[0]
+    return np.bincount(pieces[tuple(cells)]).max() / len(positions)
+
+
+def _parts(
+    file: ModelFile, atoms: Atoms, name: str | None
+) -> tuple[list[tuple[Array, Array]], list[str]]:
+    """Return pairs of some atoms and the operators that copy them, and any warnings."""
+    path, sets = file.path, file.operator_sets
+    if name != "none" and (sets or 0) > 1:
+        raise InputError(
+            f"{path}: files with different operators were joined in it, with an END between them. "
+            "Keep one set of BIOMT and MTRIX records, or give --assembly none"
+        )
+    is_built = sets is None and len(np.unique(atoms.models)) > 1  # A MODEL for each copy.
     assemblies = {} if is_built else _assemblies(file)
     if name not in (None, "none", *assemblies):
         known = ", ".join([*assemblies, "none"])
@@ -67,21 +148,7 @@ def assemble(file: ModelFile, atoms: Atoms, name: str | None) -> tuple[Array, Ar
         rules = assemblies[name or next(iter(assemblies))]
         parts = [(rule.covers(atoms), rule.operators) for rule in rules]
         warnings = _left_out(path, atoms, assemblies)
-    count = sum(int(chosen.sum()) * len(matrices) for chosen, matrices in parts)
-    if count > MAX_ATOMS:
-        raise InputError(f"{path}: {count:,} atoms are past the limit of {MAX_ATOMS:,}. Give a map")
-    if not count:
-        raise InputError(
-            f"{path}: no atoms are left in its assembly. Check --omit, or give --assembly none"
-        )
-    positions = [
-        (atoms.positions_angstrom[chosen] @ each[:, :3, :3].mT + each[:, None, :3, 3]).reshape(
-            -1, 3
-        )
-        for chosen, each in parts
-    ]
-    rows = [np.tile(np.flatnonzero(chosen), len(each)) for chosen, each in parts]
-    return np.concatenate(positions), np.concatenate(rows), warnings
+    return parts, warnings
 
 
 def _left_out(path: Path, atoms: Atoms, assemblies: dict[str, list[_Rule]]) -> list[str]:

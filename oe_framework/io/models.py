@@ -11,15 +11,15 @@ import scipy
 from oe_framework.data.atoms import density_of_points
 from oe_framework.data.model import KDA_PER_ATOMIC_NUMBER, Model
 from oe_framework.data.volume import Volume
-from oe_framework.io.assemblies import assemble, choose_models
+from oe_framework.io.assemblies import assemble, check_width, choose_models
 from oe_framework.io.model_files import ModelFile, parse_model
 from oe_framework.io.scatterers import Atoms, scatterers
 from oe_framework.maths.arrays import Array, single
 from oe_framework.runtime.errors import InputError
 
-MAX_WIDTH_ANGSTROM = 5000.0
-_MAX_COORDINATE_ANGSTROM = 1e6  # An MRC header could not place a map any further out.
 _MAP_BOX = 192
+_LEAST_PLDDT = 0.15  # Predictors give about 0.2 to a residue of which they know nothing.
+_STRAY_SHARE = 0.05  # Of the atoms. Ligands and residues that were added by hand may have any B.
 _ROUNDING = 1e-6  # B-factors are float32, so 0.7 is stored as a little less.
 
 
@@ -59,15 +59,16 @@ def read_model(
     selections = [_Selection.parse(text) for text in omit]
     file = parse_model(path)
     atoms, about_atoms = scatterers(file)
-    _check_width(path, atoms.positions_angstrom)
-    atoms, about_models = choose_models(path, atoms)
+    if not len(atoms):
+        raise InputError(f"{path}: it holds only solvent and hydrogen. Check the file")
+    check_width(path, atoms.positions_angstrom, "the model")
+    atoms, about_models = choose_models(file, atoms)
     doubtful, about_plddt = _doubtful(file, atoms, min_plddt)
     atoms = atoms[~(doubtful | _omitted(path, atoms, selections))]
     if not len(atoms):
         raise InputError(f"{path}: no atoms are left. Check the file, --omit and --min-plddt")
     with np.errstate(invalid="ignore", over="ignore"):
         positions, rows, about_assembly = assemble(file, atoms, assembly)
-    _check_width(path, positions)
 
     weights = atoms.weights[rows]
     middle = np.average(positions, axis=0, weights=weights)
@@ -75,7 +76,7 @@ def read_model(
     voxel = max(1.5, width / _MAP_BOX)
     box = 2 * scipy.fft.next_fast_len(int(width / voxel / 2) + 1, real=True)
     volume = density_of_points(positions - middle, weights, box, voxel, 0.8 * voxel)
-    warnings = *about_atoms, *about_models, *about_plddt, *about_assembly
+    warnings = *file.warnings, *about_atoms, *about_models, *about_plddt, *about_assembly
     is_polymer = atoms.is_polymer[rows]
     model = Model(
         mass_kda=KDA_PER_ATOMIC_NUMBER * float(weights.sum()),
@@ -84,17 +85,6 @@ def read_model(
         residue_numbers=atoms.residue_numbers[rows[is_polymer]],
     )
     return attrs.evolve(volume, middle_angstrom=middle, path=path, warnings=warnings, model=model)
-
-
-def _check_width(path: Path, positions: Array) -> None:
-    if not len(positions):
-        raise InputError(f"{path}: it holds only solvent and hydrogen. Check the file")
-    with np.errstate(invalid="ignore", over="ignore"):
-        width = np.ptp(positions, axis=0).max()
-    if not (width < MAX_WIDTH_ANGSTROM and np.abs(positions).max() < _MAX_COORDINATE_ANGSTROM):
-        raise InputError(
-            f"{path}: the model is {width:.0f} Å across, or absurdly far out. Check its coordinates"
-        )
 
 
 def _omitted(path: Path, atoms: Atoms, selections: list[_Selection]) -> Array:
@@ -126,5 +116,11 @@ def _doubtful(file: ModelFile, atoms: Atoms, least: float | None) -> tuple[Array
         return doubtful, [
             f"{file.path}: it is an experimental structure, so its B-factors may not be pLDDT. "
             f"--min-plddt dropped the {doubtful.mean():.0%} of its atoms where they are lowest"
+        ]
+    if np.mean(confidence < _LEAST_PLDDT) > _STRAY_SHARE or doubtful.mean() > 0.5:
+        return doubtful, [
+            f"{file.path}: --min-plddt dropped {doubtful.mean():.0%} of its atoms, and its "
+            "B-factors are low for pLDDT. If a program has turned them into errors, the best "
+            "parts were dropped: give the prediction as it came, or use --omit"
         ]
     return doubtful, []

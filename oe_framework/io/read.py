@@ -87,7 +87,13 @@ def read_homolog(
     if kind in (Kind.MODEL, Kind.TEXT):
         from oe_framework.io.models import read_model  # Only models need gemmi.
 
-        return read_model(path, assembly=assembly, omit=omit, min_plddt=min_plddt)
+        try:
+            return read_model(path, assembly=assembly, omit=omit, min_plddt=min_plddt)
+        except MemoryError:
+            raise InputError(
+                f"{path}: its assembly has too many atoms for the memory. Give a map, or another "
+                "--assembly"
+            ) from None
     if kind is not Kind.BINARY:
         raise InputError(
             f"{path}: this is {kind.value}. The homolog must be an MRC or CCP4 map, or a PDB or "

@@ -54,11 +54,11 @@ def pass_over(
         findings["Outliers"] = f"{moments.rejected:,} left out"
     else:
         width = 2 * data.band.box_radius_angstrom
-        _check_detail(homologs, width)
+        _check_shapes(homologs, width)
         asked = max(plan.resolution_angstrom or data.band.resolution_angstrom, finest)
         check_resolution(data.name, asked, 2 * data.pixel_size_angstrom, width)
         moments = data.narrowed(asked)
-        _check_sizes(plan, homologs, moments.band)
+        _check_memory(plan, homologs, moments.band)
     resolution = moments.band.resolution_angstrom
     per_pixel = moments.pixel_size_angstrom / resolution
     findings["Resolution"] = f"{resolution:.3g} Å (band limit {per_pixel:.3f} per pixel)"
@@ -73,12 +73,12 @@ def pass_over(
 def check_request(plan: Plan, particles: Particles, homologs: Sequence[Homolog]) -> None:
     """Refuse, before any image is read, a pass that could not be made or not be fitted."""
     _check_ctf(particles)
-    _check_detail(homologs, particles.box * particles.pixel_size_angstrom)
+    _check_shapes(homologs, float((particles.boxes * particles.pixel_sizes_angstrom).min()))
     widest_band(
         particles,
         plan.resolution_angstrom,
         _finest(homologs),
-        check=lambda band: _check_sizes(plan, homologs, band),
+        check=lambda band: _check_memory(plan, homologs, band),
     )
 
 
@@ -113,8 +113,17 @@ def _losses(moments: Moments) -> list[str]:
     return [f"{moments.name}: most of the images are blank, and were left out. Check the stacks"]
 
 
-def _check_detail(homologs: Sequence[Homolog], width_angstrom: float) -> None:
+def _check_shapes(homologs: Sequence[Homolog], width_angstrom: float) -> None:
+    """The size comes first, since a model that is far too large is also drawn coarsely."""
     for homolog in homologs:
+        overhangs = homolog.radius_angstrom > _MOST_OVERHANG * width_angstrom / 2
+        if overhangs and homolog.share_beyond(width_angstrom / 2) > _MOST_OUTSIDE:
+            hint = "; see --assembly" if homolog.volume.model else ""
+            raise InputError(
+                f"{homolog.name}: it is {2 * homolog.radius_angstrom:.0f} Å across, and the "
+                f"particles' box only {width_angstrom:.0f} Å. Check both pixel sizes, and that it "
+                f"is one molecule{hint}"
+            )
         if homolog.resolution_angstrom > width_angstrom / MIN_SHELLS:
             raise InputError(
                 f"{homolog.name}: it has no detail finer than {homolog.resolution_angstrom:.0f} Å, "
@@ -122,25 +131,16 @@ def _check_detail(homologs: Sequence[Homolog], width_angstrom: float) -> None:
             )
 
 
-def _check_sizes(plan: Plan, homologs: Sequence[Homolog], band: Band) -> None:
+def _check_memory(plan: Plan, homologs: Sequence[Homolog], band: Band) -> None:
     """Refuse before the pass what could not be fitted after it."""
-    for homolog in homologs:
-        _check_size(plan, homolog, band)
-
-
-def _check_size(plan: Plan, homolog: Homolog, band: Band) -> None:
-    overhangs = homolog.radius_angstrom > _MOST_OVERHANG * band.box_radius_angstrom
-    if overhangs and homolog.share_beyond(band.box_radius_angstrom) > _MOST_OUTSIDE:
-        raise InputError(
-            f"{homolog.name}: it is {2 * homolog.radius_angstrom:.0f} Å across, and the "
-            f"particles' box only {2 * band.box_radius_angstrom:.0f} Å. Check both pixel "
-            "sizes, and that it is one molecule"
-        )
-    diameter = plan.diameter_angstrom or 2 * _LIKELY_SUPPORT * homolog.radius_angstrom
+    if not homologs:
+        return
+    largest = max(homologs, key=lambda homolog: homolog.radius_angstrom)
+    diameter = plan.diameter_angstrom or 2 * _LIKELY_SUPPORT * largest.radius_angstrom
     radius = min(diameter / 2, band.box_radius_angstrom)
     fits_views = any(isinstance(plan.model_for(each), Fitted) for each in plan.estimator)
     require_memory(
         lambda angstrom: fit_bytes(radius / angstrom, fits_views=fits_views),
         band.resolution_angstrom,
-        f"{homolog.name}: fitting it",
+        f"{largest.name}: fitting it",
     )

@@ -15,7 +15,10 @@ _NEARLY_SYMMETRIC = 0.9  # Below this agreement, averaging over the group blurs 
 
 def take_homolog(volume: Volume, symmetry: Symmetry, *, insist: bool = True) -> Outcome[Homolog]:
     """Centre it and find its axes. If we `insist`, refuse one that lacks the symmetry."""
-    homolog = Homolog.measure(volume, symmetry, insist=insist)
+    try:
+        homolog = Homolog.measure(volume, symmetry, insist=insist)
+    except InputError as error:  # What was odd in the file may be the cause.
+        raise InputError("\n  ".join([str(error), *volume.warnings])) from None
     degrees = homolog.rotation_degrees
     turn = f", turned {degrees:.1f}° onto the axes" if degrees else ""
     finding = (

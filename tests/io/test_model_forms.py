@@ -1,5 +1,6 @@
 """One molecule, as many programs write it, always gives one density."""
 
+import re
 import textwrap
 
 import numpy as np
@@ -62,6 +63,30 @@ def around(name, residue, count=40):
     return "".join(line(name, residue, "W", at + 1, place) for at, place in enumerate(places))
 
 
+def biomt(chains, turns=QUARTERS):
+    rows = [
+        f"  BIOMT{axis}{number:4}{x:10.6f}{y:10.6f}{z:10.6f}{0:15.5f}"
+        for number, turn in enumerate(turns, start=1)
+        for axis, (x, y, z) in enumerate(turn, start=1)
+    ]
+    heading = "BIOMOLECULE: 1", f"APPLY THE FOLLOWING TO CHAINS: {', '.join(chains)}"
+    return "".join(f"REMARK 350 {row}\n" for row in (*heading, *rows))
+
+
+MTRIX = "".join(
+    f"MTRIX{axis}{number:4}{x:10.6f}{y:10.6f}{z:10.6f}{0:15.5f}\n"
+    for number, turn in enumerate(QUARTERS[1:], start=2)
+    for axis, (x, y, z) in enumerate(turn, start=1)
+)
+FIRST, SECOND = ("".join(pdb("A").splitlines(True)[at : at + 8]) + "END\n" for at in (0, 8))
+
+
+def padded(text):
+    for name in ("N", "CA", "O", "HG", "LEU", "HOH"):
+        text = re.sub(rf"(?<!\S){name} ", f"' {name:3}' ", text)
+    return text
+
+
 def without_elements(text):
     return "\n".join(row[:12] + f"{row[12:16].strip():4}" + row[16:66] for row in text.split("\n"))
 
@@ -89,6 +114,13 @@ FORMS = {
     "mmCIF with restraints": "data_comp_list\n_chem_comp.id LIG\ndata_m\n" + sparse_sites(),
     "mmCIF with a title": "My best model\ndata_m\n" + sparse_sites(),
     "mmCIF with no heading": sparse_sites(),
+    "padded names": "data_m\n" + padded(sparse_sites() + "HG LEU D 2 0 0 9\nO HOH W 1 0 0 9\n"),
+    "joined files with an assembly": biomt("A") + FIRST + SECOND,
+    "joined files that each have it": biomt("A") + FIRST + biomt("A") + SECOND,
+    "joined files with MTRIX": MTRIX + FIRST + SECOND,
+    "an assembly that is built already": biomt("ABCD") + pdb(),
+    "an assembly that is half built": biomt("AB") + pdb("AB"),
+    "MTRIX copies that are there already": MTRIX + pdb(),
     "a range of operators": assembled("1-4"),
     "a product of operators": assembled("(1,3)(1-2)"),
 }
@@ -108,6 +140,10 @@ def test_every_form_gives_the_same_density(read, form):
     found, clean = read(FORMS[form]), read(pdb())
     assert len(atoms_seen(clean)) == 8 and not clean.warnings
     assert gap(found.data, clean.data) < 1e-4
+
+
+def test_a_file_of_nothing_but_atoms_needs_no_end(read):
+    assert not read(pdb(end="")).warnings
 
 
 def test_a_few_lipids_and_any_chlorophyll_are_ligands(read):
@@ -139,12 +175,44 @@ def test_plddt_may_be_out_of_one_or_a_hundred(read, scale, least):
         (assembled("(1-9)"), r"operators \(1-9\) of assembly 1"),
         (assembled("(1-4)" * 30), "over 100,000"),
         (around("O", "HOH"), "only solvent"),
+        (pdb()[:-20], "cut short, within line 67"),
+        (pdb()[:-50], "cut short"),
+        ("data_m\n" + sparse_sites()[:-20], "cut short"),
+        (pdb() + "data_m\n" + sparse_sites(), "a PDB file and an mmCIF file were joined"),
+        (biomt("A") + FIRST + biomt("A", QUARTERS[::2]) + SECOND, "different operators.*END"),
     ],
-    ids=["zeros", "comma", "no y", "no operator", "too many operators", "water"],
+    ids=lambda value: value[:30] if len(value) < 50 else "",
 )
 def test_a_model_that_cannot_be_read_whole_is_refused(read, text, message):
     with pytest.raises(InputError, match=rf"m\.pdb.*{message}"):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (pdb().removesuffix("TER\n"), "cut short"),
+        ("".join(pdb(end="").splitlines(True)[:-3]), "cut short"),
+        ("HEADER    HYDROLASE\n" + pdb(), "cut short"),
+        ("data_m\n" + "".join(sparse_sites().splitlines(True)[:-3]), "cut short"),
+        ("data_m\n#\n" + sparse_sites(), "cut short"),
+        (biomt("ABCD") + pdb(), "on top of others"),
+        (pdb() + pdb("E"), "20% of its atoms overlap"),
+        (FIRST + FIRST, "parts between ENDs overlap"),
+        (biomt("A") + line("CA", "ALA", "A", 1, (80, 80, 0)) + "END", "do not touch"),
+    ],
+    ids=lambda value: value if len(value) < 50 else "",
+)
+def test_a_model_that_may_give_a_false_site_is_pointed_out(read, text, message):
+    assert message in read(text).warnings[-1]
+
+
+@pytest.mark.parametrize(
+    ("good", "poor", "is_odd"), [(92, 35, False), (8, 75, True), (30, 80, True)]
+)
+def test_plddt_that_was_turned_over_is_pointed_out(read, good, poor, is_odd):
+    text = line("CA", "GLY", "E", 1, (0, 0, 20), b=poor) + pdb(b=good)
+    assert ("low for pLDDT" in "".join(read(text, min_plddt=70).warnings)) == is_odd
 
 
 def test_a_simulation_says_what_was_odd_in_its_model(oe, tmp_path):
