@@ -199,6 +199,8 @@ class HalfSet:
         """
         model = self.model
         factor = unchanged_ratio(*map(model.grid.smoothed, (model.homolog, self.difference)))
+        if not factor > 0:  # Nothing in the map is like the homolog.
+            return self
         difference = (model.homolog + self.difference) / np.float32(factor) - model.homolog
         model = attrs.evolve(model, envelope=model.envelope * factor)
         return attrs.evolve(self, model=model, difference=difference)
