@@ -21,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from oe_framework.assignment import assign, particles_of_run
+    from oe_framework.cli.handover import path_warnings
     from oe_framework.runtime.files import check_writable
 
     output, particles = options.output, particles_of_run(options.folder)
@@ -43,6 +44,8 @@ def run(options: argparse.Namespace) -> None:
     wanted = 2 if found.counts()[1] else 1
     chosen = output.with_name(f"{output.stem}_class_{wanted}.star")
     print(f"{'To select':12} a class for refinement, with the run's map.mrc as its reference")
+    for line in path_warnings(found.particles, output):
+        print(line)
     print(
         f"  relion_star_handler --i {shlex.quote(str(output))} --o {shlex.quote(str(chosen))} "
         f"--select rlnClassNumber --minval {wanted} --maxval {wanted}"

@@ -9,6 +9,7 @@ import numpy as np
 
 from oe_framework.data.particles import Particles
 from oe_framework.io.stacks import StackImages
+from oe_framework.io.star import unusable_characters
 from oe_framework.maths.arrays import centred_axis, distances
 from oe_framework.results.result import Result, particle_files
 
@@ -47,6 +48,21 @@ def next_steps(result: Result, folder: Path, particles: Particles | None) -> lis
     return [*lines, *_relion_steps(result, folder, particles), *_sorting_steps(result, folder)]
 
 
+def path_warnings(particles: Particles, *files: Path) -> list[str]:
+    """Say which of these files, or of the particles' stacks, RELION could not open by that name."""
+    names = {
+        str(file): unusable_characters(str(file)) or "':'" * (":" in str(file)) for file in files
+    }
+    if isinstance(particles.source, StackImages):
+        names |= {name: unusable_characters(name) for name in particles.source.relion_stacks()}
+    return [
+        f"  RELION cannot take the {characters} in {name!r}. Rename that file or folder, or link "
+        "to it, and mend its name wherever it is given"
+        for name, characters in names.items()
+        if characters
+    ][:1]
+
+
 def _sorting_steps(result: Result, folder: Path) -> list[str]:
     if all(site.occupancy is None for site in result.sites):
         return []
@@ -71,6 +87,7 @@ def _relion_steps(result: Result, folder: Path, particles: Particles) -> list[st
         ]
         reference = inverted
     listed = next((folder / name for name in particle_files(result)), Path(particles.name))
+    lines += path_warnings(particles, listed, reference)
     words: list[str | Path] = [
         *("mpirun -n 3 relion_refine_mpi --i", listed),
         *("--ref", reference, "--o", folder / "refine"),
@@ -94,7 +111,8 @@ def _normalising(particles: Particles, radius_angstrom: float) -> list[str]:
     return [
         f"  The images' background has mean {mean:.3g} and deviation {deviation:.3g}, and RELION "
         "needs 0 and 1. First extract them in RELION, or replace each stack by what this writes: "
-        f"relion_preprocess --operate_on STACK --norm --bg_radius {radius} --operate_out NEW.mrcs"
+        f"relion_preprocess --operate_on STACK:mrcs --norm --bg_radius {radius} "
+        "--operate_out NEW.mrcs"
     ]
 
 

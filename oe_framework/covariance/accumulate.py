@@ -16,7 +16,7 @@ from oe_framework.maths.band import Band
 BATCH = 512  # Each costs a few hundred NumPy calls, whatever its size.
 SAMPLE_BATCH = 256  # For steps that see few images, and must share them among threads too.
 _ALL_CORNERS = 4096
-_LEAST_ENERGY = 1e-30  # Much below this, squares vanish in float32, so the image is blank.
+_LEAST_ENERGY = 1e-22  # Below this, the corners' power may vanish in float32: the image is blank.
 _BUFFER = 256  # NumPy first copies rows that are much shorter than its buffer. Ours are not.
 
 

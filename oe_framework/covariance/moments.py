@@ -16,6 +16,7 @@ from oe_framework.runtime.files import PathLike
 FORMAT_VERSION = 1
 CTF_HARMONICS = 8
 _CTF_NODES = 12  # Good to 0.01% at usual defocus, and fewer than the narrowest band has.
+_CLEAR = 5  # Standard errors.
 _SCALARS = {"box": int, "pixel_size_angstrom": float, "normalised": bool, "rejected": int}
 
 
@@ -119,6 +120,11 @@ class Moments:
             raise InputError(
                 f"{names} cannot be merged: {shared} images are in both. Merge each part once"
             )
+        if _are_opposite(*(each.halves[0] + each.halves[1] for each in (self, other))):
+            raise InputError(
+                f"{names} cannot be merged: the particles are bright in one and dark in the other. "
+                "Invert one set's images"
+            )
         return self.extended(other)
 
     def extended(self, other: "Moments") -> "Moments":
@@ -160,6 +166,12 @@ class Moments:
         """Read a `moments.npz` of this or any earlier release."""
         with stored_arrays(Path(path), "moments file", "Make it again with `oe moments`") as arrays:
             return moments_from(arrays, Path(path))
+
+
+def _are_opposite(one: Sums, two: Sums) -> bool:
+    """Say whether their mean images clearly have opposite signs."""
+    variance = one.first**2 @ two.second[0].diagonal() + two.first**2 @ one.second[0].diagonal()
+    return bool(one.first @ two.first < -_CLEAR * np.sqrt(variance))
 
 
 def moments_from(arrays: Any, path: Path | None) -> Moments:

@@ -5,8 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
+from oe_framework.data.reading import Reading
 from oe_framework.io.cs_files import Fields, Job
-from oe_framework.io.labels import ANGLE_LABELS, ORIGIN_LABELS
+from oe_framework.io.labels import (
+    ANGLE_LABELS,
+    ANISOMAG_LABELS,
+    BEAM_TILT_LABELS,
+    ORIGIN_LABELS,
+    SIGN,
+)
 from oe_framework.io.listing import Listing
 from oe_framework.maths.angles import angles_of_rotation_vectors
 from oe_framework.maths.arrays import Array
@@ -16,6 +23,7 @@ _DEGREES = 180 / np.pi
 # Field: (RELION's label, factor).
 _FIELDS = {
     "blob/psize_A": ("rlnImagePixelSize", 1.0),
+    "blob/sign": (SIGN, 1.0),
     "ctf/df1_A": ("rlnDefocusU", 1.0),
     "ctf/df2_A": ("rlnDefocusV", 1.0),
     "ctf/df_angle_rad": ("rlnDefocusAngle", _DEGREES),
@@ -28,14 +36,15 @@ _FIELDS = {
     "location/micrograph_psize_A": ("rlnMicrographPixelSize", 1.0),
 }
 _UNSET_IF_ZERO = "rlnCtfScalefactor", "rlnMicrographPixelSize", "rlnImagePixelSize"
+_NOT_HANDED_ON = "ctf/shift_A", "ctf/trefoil_A", "ctf/tetra_A", "ctf/anisomag"
 # cryoSPARC counts these from 0, and RELION from 1.
 _COUNTED = {"ctf/exp_group_id": "rlnOpticsGroup", "alignments3D/split": "rlnRandomSubset"}
 
 
-def list_cs(path: Path, job: Job, *, needs_ctf: bool) -> Listing:
+def list_cs(path: Path, job: Job, reading: Reading) -> Listing:
     """Return the particles' metadata. What the job wrote itself beats what it passed through."""
     fields = job.passed | job.own
-    for needed in ("blob/path", "blob/idx", *["ctf/df1_A"] * needs_ctf):
+    for needed in ("blob/path", "blob/idx", *["ctf/df1_A"] * (not reading.no_ctf)):
         if needed not in fields:
             why = f" ({'; '.join(job.unused)})" if job.unused else ""
             raise InputError(
@@ -48,7 +57,8 @@ def list_cs(path: Path, job: Job, *, needs_ctf: bool) -> Listing:
         with np.errstate(invalid="ignore", over="ignore"):
             files, owners = _paths(fields["blob/path"])
             indices = fields["blob/idx"].astype(np.int64)
-            columns = _optics(fields) | _poses(job, fields)
+            columns = _optics(fields) | _poses(job, fields, reading.pixel_size_angstrom)
+            lost = [name for name in _NOT_HANDED_ON if np.any(fields.get(name, 0))]
             picks = _picks(fields)
         arrays = owners, indices, *columns.values(), *picks.values()
         if any(array.shape != (len(owners),) for array in arrays):
@@ -62,6 +72,10 @@ def list_cs(path: Path, job: Job, *, needs_ctf: bool) -> Listing:
             raise InputError(
                 f"{path}, row {bad + 1}: the value for {label} is NaN. Remove that particle"
             )
+    notice = (
+        f"{path}: the aberrations in {', '.join(lost)} are not used, nor handed on to RELION. Fit "
+        "them again there for high resolution"
+    )
     return Listing(
         path=path,
         files=files,
@@ -70,7 +84,7 @@ def list_cs(path: Path, job: Job, *, needs_ctf: bool) -> Listing:
         columns=columns | picks,
         numbers=np.arange(len(indices)),
         where=lambda row: f"{path}, row {row + 1}",
-        warnings=job.warnings,
+        warnings=(*job.warnings, notice) if lost else job.warnings,
     )
 
 
@@ -89,6 +103,12 @@ def _optics(fields: Fields) -> dict[str, Array]:
         if name in fields
     }
     columns |= {label: fields[name] + 1.0 for name, label in _COUNTED.items() if name in fields}
+    if np.any(fields.get("ctf/anisomag", 0)):
+        cells = fields["ctf/anisomag"].astype(float).reshape(-1, 4).T
+        columns |= dict(zip(ANISOMAG_LABELS, cells, strict=True))
+    if np.any(fields.get("ctf/tilt_A", 0)) and np.all(fields.get("ctf/cs_mm", 0)):
+        sines = fields["ctf/tilt_A"].T / (1e7 * columns["rlnSphericalAberration"])
+        columns |= dict(zip(BEAM_TILT_LABELS, 1e3 * np.arcsin(sines.clip(-1, 1)), strict=True))
     if "blob/shape" in fields:
         columns["rlnImageSize"] = fields["blob/shape"][:, 0].astype(float)
     return {k: values for k, values in columns.items() if k not in _UNSET_IF_ZERO or values.any()}
@@ -111,13 +131,18 @@ def _picks(fields: Fields) -> dict[str, Array]:
     return columns
 
 
-def _poses(job: Job, fields: Fields) -> dict[str, Array]:
+def _poses(job: Job, fields: Fields, true_pixel_angstrom: float | None) -> dict[str, Array]:
     alignment = _alignment(job.own) or _alignment(job.passed)
     if not alignment:
         return {}
     # A job may have aligned binned images, so the shifts have a pixel size of their own.
-    pixel = alignment.get("psize_A", 0)
-    pixel = np.where(pixel, pixel, fields.get("blob/psize_A", 0)).astype(float)
+    stated = fields.get("blob/psize_A", np.zeros(len(alignment["shift"]))).astype(float)
+    pixel = np.where(alignment.get("psize_A", 0), alignment.get("psize_A", 0), stated)
+    if true_pixel_angstrom is not None:
+        stated = np.where(stated, stated, pixel)
+        pixel = true_pixel_angstrom * np.divide(
+            pixel, stated, np.ones_like(pixel), where=stated > 0
+        )
     shifts = alignment["shift"].astype(float) * pixel[:, None]
     columns = dict(zip(ORIGIN_LABELS, shifts.T, strict=True))
     if "class" in alignment:

@@ -11,11 +11,13 @@ from oe_framework.data.particles import Particles
 from oe_framework.io.kinds import Kind, kind_of
 from oe_framework.io.labels import (
     ANGLE_LABELS,
+    ANGLE_PRIOR_LABELS,
     CTF_LABELS,
     FLIPPED,
     OLD_LABELS,
     OPTICS_LABELS,
     ORIGIN_LABELS,
+    ORIGIN_PRIOR_LABELS,
     PREMULTIPLIED,
     WHOLE_NUMBER_LABELS,
 )
@@ -58,6 +60,9 @@ def format_subset(
     if not isinstance(particles.source, StackImages):
         return None
     columns, optics_labels = _input_columns(particles, particles.source)
+    # RELION would search around a prior, and not around the new value.
+    for label in (*ORIGIN_PRIOR_LABELS, *(() if angles_degrees is None else ANGLE_PRIOR_LABELS)):
+        columns.pop(label, None)
     if particles.ctf is not None:  # Where the file left one out, state the value that we took.
         columns |= {k: v for k, v in _ctf_columns(particles.ctf).items() if k not in columns}
     for label, state in ((FLIPPED, "phase-flipped"), (PREMULTIPLIED, "premultiplied")):
@@ -122,6 +127,7 @@ def _converted_columns(
     columns = {
         label: _whole_numbers(values) if label in WHOLE_NUMBER_LABELS else values
         for label, values in listing.columns.items()
+        if label.startswith("rln")
     }
     return columns, []
 

@@ -18,7 +18,7 @@ class Listing:
         columns: values by RELION label, with any optics group's on every row.
         numbers: each row's place in the file.
         where: names the file and the line of such a place, for an error message.
-        is_relions: the file is in RELION's own terms, so its other columns can be handed on.
+        is_relions: the file is in RELION's own terms, and its tables suit RELION as they are.
         warnings: what looked odd so far.
     """
 

@@ -13,10 +13,12 @@ from oe_framework.data.reading import Reading
 from oe_framework.io.labels import ANGLE_LABELS, CTF_LABELS, FLIPPED, PREMULTIPLIED
 from oe_framework.io.listing import Listing
 from oe_framework.io.locating import located
+from oe_framework.io.optics import check_contrast, distortion_warnings
 from oe_framework.io.plausibility import check_ranges, check_single_particles, ctf_warnings
 from oe_framework.io.relion import is_in_relions_form
 from oe_framework.io.repeats import distinct_images, distinct_picks
 from oe_framework.io.stacks import Stack, StackImages
+from oe_framework.io.star import unusable_characters
 from oe_framework.maths.arrays import Array
 from oe_framework.runtime.errors import InputError
 
@@ -38,6 +40,8 @@ def particles_of(listing: Listing, reading: Reading) -> Particles:
     if not reading.no_ctf:
         _require_ctf(listing)
         listing = listing.warning(*ctf_warnings(listing))
+    check_contrast(listing, has_ctf=not reading.no_ctf, is_flipped=reading.phase_flipped)
+    listing = listing.warning(*distortion_warnings(listing, has_ctf=not reading.no_ctf))
 
     listing = distinct_images(located(listing, reading))
     stacks = [Stack.open(Path(file)) for file in listing.files]
@@ -60,7 +64,8 @@ def _relion_reads(whole: Listing, used: Listing, reading: Reading) -> bool:
     found_alike = named == used.files and all(file.endswith(".mrcs") for file in named)
     halves = whole.columns.get("rlnRandomSubset")
     has_halves = halves is None or set(halves.tolist()) == {1, 2}
-    return found_alike and has_halves and is_in_relions_form(whole.path)
+    are_plain = not any(map(unusable_characters, whole.files))
+    return found_alike and are_plain and has_halves and is_in_relions_form(whole.path)
 
 
 def _assembled(listing: Listing, stacks: list[Stack], reading: Reading) -> Particles:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from oe_framework.data.halves import numbered
-from oe_framework.io.labels import CTF_LABELS, GROUP_LABELS, HELICAL_LABELS
+from oe_framework.io.labels import CTF_LABELS, DOSE, FRAME, GROUP_LABELS, HELICAL_LABELS, STAGE_TILT
 from oe_framework.io.listing import Listing
 from oe_framework.io.repeats import first_alike
 from oe_framework.maths.arrays import Array
@@ -29,6 +29,9 @@ _LEAST_USUAL_DEFOCUS_ANGSTROM = 3000  # Without a phase plate, a protein is then
 _LEAST_PLATE_DEGREES = 10  # Fits of images with no plate give less than this.
 _LEAST_TILTS = 3
 _COSINE_OF_A_WIDE_TILT = 0.9  # 26°. Any series goes further.
+_LEAST_DOSE_RANGE = 5  # Electrons per Å². Sums of whole movies all start at about 0.
+_MOST_STAGE_TILTS = 8  # Single particles are collected at a few angles at most.
+_LEAST_SWEEP_DEGREES = 20  # To either side. Angles that were fitted to flat grids scatter less.
 _LEAST_DOSE_CORRELATION = 0.8  # Weights that were fitted to micrographs are in no such order.
 
 
@@ -53,6 +56,11 @@ def check_single_particles(listing: Listing) -> None:
             f"{listing.path}: it lists segments of helical filaments, which run out of the box and "
             "overlap, and the method does not model that. If they are separate particles that "
             "were picked along filaments, remove the helical columns"
+        )
+    if len(_values(columns, FRAME)) > 1:
+        raise InputError(
+            f"{listing.path}: it has {FRAME}, so its rows are the frames of movies, and each "
+            "particle is there many times. Give the summed or polished particles"
         )
     if _is_tilt_series(columns):
         raise InputError(
@@ -107,31 +115,50 @@ def _check_unit(listing: Listing) -> None:
 
 
 def _is_tilt_series(columns: dict[str, Array]) -> bool:
-    """Each particle is a group that has every tilt once, and the tilts recur in the other groups.
+    """Its doses or angles tell; or each particle is a group that has the same tilts as the others.
 
-    A tilt shows as a micrograph, or as a weight for its dose and angle.
+    A tilt shows as a micrograph, an angle, or a weight for its dose and angle.
     """
+    doses = _values(columns, DOSE)
+    if len(doses) >= _LEAST_TILTS and np.ptp(doses) > _LEAST_DOSE_RANGE:
+        return True
+    tilts = _values(columns, STAGE_TILT)
+    if len(tilts) > _MOST_STAGE_TILTS and min(-tilts[0], tilts[-1]) > _LEAST_SWEEP_DEGREES:
+        return True
     weights = [columns[k] for k in ("rlnCtfBfactor", "rlnCtfScalefactor") if k in columns]
     if len(weights) == 2 and _are_tilt_weights(*weights):
         return True
-    label = next((label for label in GROUP_LABELS if label in columns), None)
-    if label is None:
+    groupings = [numbered(columns[label]) for label in GROUP_LABELS if label in columns]
+    groupings = [each for each in groupings if np.median(np.bincount(each)) >= _LEAST_TILTS]
+    if not groupings:
         return False
-    groups = numbered(columns[label])
-    if np.median(np.bincount(groups)) < _LEAST_TILTS:
-        return False
-    marks = [weights] if weights else []
-    if "rlnMicrographName" in columns:
-        marks.append([numbered(columns["rlnMicrographName"])])
-    return any(
-        _distinct(groups, *mark) == len(groups) and _distinct(*mark) <= len(groups) / 2
-        for mark in marks
-    )
+    # Each with how often a particle may have one value: opposite tilts have the same cosine.
+    marks = [(weights, 2 if _are_cosines(weights[-1]) else 1)] if weights else []
+    marks += [
+        ([numbered(columns[k])], 1) for k in ("rlnMicrographName", STAGE_TILT) if k in columns
+    ]
+    return any(_recurs(groups, *mark) for groups in groupings for mark in marks)
+
+
+def _recurs(groups: Array, mark: list[Array], most: int) -> bool:
+    """Say whether no group has a value more than `most` times, and other groups have it too."""
+    counts = np.bincount(first_alike(groups, *mark))
+    return bool(counts.max() <= most and _distinct(*mark) <= np.count_nonzero(counts) / 2)
+
+
+def _values(columns: dict[str, Array], label: str) -> Array:
+    """Return a column's distinct values, to the nearest whole number."""
+    values = np.unique(np.rint(columns.get(label, [])))
+    return values[np.isfinite(values)]
+
+
+def _are_cosines(scales: Array) -> bool:
+    return bool(np.isclose(scales.max(), 1, atol=0.02) and scales.min() < _COSINE_OF_A_WIDE_TILT)
 
 
 def _are_tilt_weights(b_factors: Array, scales: Array) -> bool:
     """Few values recur, and the scale falls from 1, as a cosine, while the dose's B grows."""
-    if not (np.isclose(scales.max(), 1, atol=0.02) and scales.min() < _COSINE_OF_A_WIDE_TILT):
+    if not _are_cosines(scales):
         return False
     if not b_factors.any() or b_factors.max() > 0 or np.ptp(b_factors) == 0:
         return False

@@ -112,9 +112,9 @@ def list_particles(path: Path, reading: Reading) -> Listing:
         case Kind.CISTEM:
             return list_cistem(path)
         case Kind.CS:
-            return list_cs(path, read_job(path), needs_ctf=not reading.no_ctf)
+            return list_cs(path, read_job(path), reading)
         case Kind.CSG:
-            return list_cs(path, read_group(path), needs_ctf=not reading.no_ctf)
+            return list_cs(path, read_group(path), reading)
         case Kind.BINARY:
             return _list_stack(path, reading)
     raise InputError(

@@ -8,15 +8,23 @@ import numpy as np
 
 from oe_framework.io.labels import (
     ANGLE_LABELS,
+    BEAM_TILT_LABELS,
     COORDINATE_LABELS,
+    CORRECTED,
     CTF_LABELS,
+    DOSE,
     FLIPPED,
+    FRAME,
     GROUP_LABELS,
     HELICAL_LABELS,
     KNOWN_LABELS,
+    MATRIX_LABELS,
     OLD_LABELS,
     ORIGIN_LABELS,
     PREMULTIPLIED,
+    SCALE_CORRECTION,
+    STAGE_TILT,
+    ZERNIKE_LABELS,
 )
 from oe_framework.io.listing import Listing
 from oe_framework.io.plausibility import check_ranges
@@ -29,8 +37,11 @@ _NUMBERS = (
     *("rlnClassNumber", "rlnOpticsGroup"),
     *("rlnImagePixelSize", "rlnImageSize", "rlnImageDimensionality"),
 )
-_HINTS = *COORDINATE_LABELS, *HELICAL_LABELS, "rlnRandomSubset"
-_NAMES = "rlnMicrographName", *GROUP_LABELS
+_HINTS = (
+    *(*COORDINATE_LABELS, *HELICAL_LABELS, "rlnRandomSubset", DOSE, STAGE_TILT, FRAME),
+    *(*BEAM_TILT_LABELS, *MATRIX_LABELS, SCALE_CORRECTION, CORRECTED),
+)
+_NAMES = "rlnMicrographName", *GROUP_LABELS, *ZERNIKE_LABELS
 # RELION stops, or guesses, where the optics table lacks one of these.
 _NEEDED_OPTICS = (
     *("rlnOpticsGroup", "rlnOpticsGroupName", "rlnImagePixelSize", "rlnImageSize"),
@@ -38,7 +49,6 @@ _NEEDED_OPTICS = (
 )
 _HEAD_BYTES = 1 << 16
 _OTHER_KINDS = {
-    "rlnTomoName": "tomography data, which are not supported",
     "rlnExperimentalDataStarFile": "a job's optimiser settings",
     "rlnReferenceImage": "class averages or a model",
     "rlnCoordinateX": "coordinates that have not been extracted",
@@ -51,13 +61,13 @@ def list_star(path: Path, *, needs_ctf: bool) -> Listing:
     """Read the particles' metadata, with or without an optics table."""
     tables = read_star(path, KNOWN_LABELS)
     table = particle_table(tables)
-    columns = table.read(_NUMBERS, ["rlnImageName", *_NAMES], _HINTS)
-    columns |= {label: np.array(columns[label], object) for label in _NAMES if label in columns}
+    columns, has_spare_optics = _columns(table), False
     if optics := _optics_table(tables, table):
-        settings = optics.read(_NUMBERS)
+        settings = _columns(optics)
         check_ranges(settings, optics.where, with_ctf=needs_ctf)
         rows = _optics_rows(optics, table, columns.get("rlnOpticsGroup"))
         columns = {label: values[rows] for label, values in settings.items()} | columns
+        has_spare_optics = not np.bincount(rows, minlength=len(optics)).all()
     if np.any(columns.get("rlnImageDimensionality", 2) == 3):
         raise InputError(f"{path}: it holds subtomograms. Give 2D single-particle images")
     files, owners, indices = _parse_names(table, columns.pop("rlnImageName"))
@@ -70,8 +80,13 @@ def list_star(path: Path, *, needs_ctf: bool) -> Listing:
         columns=columns,
         numbers=np.arange(len(table)),
         where=lambda row: f"{path}, line {lines[row]}",
-        is_relions=True,
+        is_relions=not has_spare_optics,  # RELION checks a reference even against an unused group.
     )
+
+
+def _columns(table: Table) -> dict[str, Any]:
+    columns = table.read(_NUMBERS, ["rlnImageName", *_NAMES], _HINTS)
+    return columns | {k: np.array(columns[k], object) for k in _NAMES if k in columns}
 
 
 def is_in_relions_form(path: Path) -> bool:
@@ -118,7 +133,12 @@ def particle_table(tables: list[Table]) -> Table:
     """Find the block that lists the images, or say what kind of file this is instead."""
     path, labels = tables[0].path, {label for table in tables for label in table.labels}
     found = [table for table in tables if "rlnImageName" in table]
-    if not found or "rlnTomoName" in labels:
+    if mark := _tomography_label(tables):
+        raise InputError(
+            f"{path}: it has {mark}, so it holds tomography data, which are not supported. Give "
+            "single-particle images"
+        )
+    if not found:
         kinds = (f"it holds {kind}" for label, kind in _OTHER_KINDS.items() if label in labels)
         raise InputError(
             f"{path}: {next(kinds, 'it has no rlnImageName column')}. "
@@ -129,6 +149,18 @@ def particle_table(tables: list[Table]) -> Table:
     if not len(found[0]):
         raise InputError(f"{path}: it lists no particles. Check the job that wrote it")
     return found[0]
+
+
+def _tomography_label(tables: list[Table]) -> str | None:
+    """RELION 5 writes one such label for single particles too, with a value of 0."""
+    for table in tables:
+        for label in table.labels:
+            is_flag = label.lower() == "rlntomosubtomosare2dstacks"
+            if is_flag and not table.read(hints=[label])[label].any():
+                continue
+            if label.lower().startswith("rlntomo"):
+                return label
+    return None
 
 
 def _optics_table(tables: list[Table], table: Table) -> Table | None:

@@ -1,5 +1,6 @@
 """Images spread over MRC stacks, read a batch at a time."""
 
+import os
 from collections.abc import Sequence
 from io import BufferedReader
 from itertools import pairwise
@@ -9,6 +10,7 @@ import attrs
 import numpy as np
 
 from oe_framework.io.mrc import Header, byte_type, read_header, truncated
+from oe_framework.io.star import unusable_characters
 from oe_framework.maths.arrays import Array
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import opened, reading
@@ -104,12 +106,23 @@ class StackImages:
         files = [(s.path, (info := s.path.stat()).st_size, info.st_mtime_ns) for s in self.stacks]
         return repr(files).encode(errors="replace") + self.owners.tobytes() + self.indices.tobytes()
 
-    def relion_names(self, rows: Array) -> list[str]:
-        """Return `NUMBER@STACK` names: from the root of a RELION project, or else absolute."""
+    def relion_stacks(self) -> list[str]:
+        """Return the stacks' names: from the root of a RELION project, or else absolute.
+
+        They start from the working directory too if RELION could not take the absolute ones.
+        """
         root, files = Path.cwd(), []
         in_project = (root / "default_pipeline.star").exists()
         for path in (stack.path for stack in self.stacks):
-            name = path.relative_to(root) if in_project and path.is_relative_to(root) else path
-            files.append(f"{name}{'' if path.suffix == '.mrcs' else ':mrcs'}")
+            name = str(path.relative_to(root) if in_project and path.is_relative_to(root) else path)
+            if unusable_characters(name):
+                name = os.path.relpath(path.parent.resolve() / path.name)
+            # RELION takes what follows the last colon for the format.
+            files.append(name if path.suffix == ".mrcs" and ":" not in name else f"{name}:mrcs")
+        return files
+
+    def relion_names(self, rows: Array) -> list[str]:
+        """Return `NUMBER@STACK` for each row."""
+        files = self.relion_stacks()
         pairs = zip(self.indices[rows].tolist(), self.owners[rows].tolist(), strict=True)
         return [f"{index + 1:06}@{files[owner]}" for index, owner in pairs]

@@ -22,6 +22,16 @@ _ROWS_AT_ONCE = 512
 _FIRST_ROWS = 64  # Enough to see whether a column repeats a few values, as most do.
 # A quote opens only at the start of a token, and closes only before white space.
 _TOKEN = re.compile(r"""'(.*?)'(?=[ \t]|$)|"(.*?)"(?=[ \t]|$)|(#.*)|([^ \t]+)""")
+# To RELION, % and # in a file's name start options. No STAR value can hold the others.
+_UNUSABLE = re.compile(r"""[%#\n\r]|'(?=\s.*")|"(?=.*'\s)""")
+
+
+def unusable_characters(name: str) -> str:
+    """List, for a message, what keeps RELION from opening a file of this name."""
+    words = {"\n": "newline", "\r": "carriage return"}
+    return " and ".join(
+        words.get(each, repr(each)) for each in sorted(set(_UNUSABLE.findall(name)))
+    )
 
 
 def split_line(line: str) -> list[str]:
@@ -207,6 +217,7 @@ def _token(value: Any) -> str:
         return f"{value:.6f}" if isinstance(value, float | np.floating) else str(value)
     if value and _are_plain([value]):
         return value
+    value = value.replace("\n", r"\n").replace("\r", r"\r")  # Or the whole table would be lost.
     return f"'{value}'" if '"' in value else f'"{value}"'
 
 

@@ -9,22 +9,27 @@ from oe_framework.report.levels import contour_level, difference_level
 from oe_framework.sites.answer import describe, mask_file
 from oe_framework.sites.sites import Site
 
+_FIRST_MODEL = 1000  # Far past the numbers that ChimeraX has given to the user's own models.
+
 
 def _both_signs(level: float) -> str:
     return f"level {level:.4g} color #1b9e5a level {-level:.4g} color #c8329b step 1 capFaces false"
 
 
 def _site_lines(site: Site, number: int, run: str) -> str:
-    """Open a site's mask as a hidden mesh, and keep a view of it that `view NAME` goes back to."""
-    name = f"site{number}_{run}"
+    """Open a site's mask as a hidden mesh, and keep a view of it that `view NAME` goes back to.
+
+    `view` needs a number, since a name picks the map without its surface, which has the bounds.
+    """
+    name, model = f"site{number}_{run}", _FIRST_MODEL + int(run, 16) + number
     return f"""\
 # Site {number}: {" ".join(describe(site).split())}
 # To go there: view {name}
-open {mask_file(number)} name {name}_mask
-volume ##name="{name}_mask" style mesh level 0.5 color #d99a00 step 1
-view ##name="{name}_mask" clip false pad 0.4
+open {mask_file(number)} id {model} name {name}_mask
+volume #{model} style mesh level 0.5 color #d99a00 step 1
+view #{model} clip false pad 0.4
 view name {name}
-volume ##name="{name}_mask" hide
+volume #{model} hide
 """
 
 
@@ -53,7 +58,7 @@ volume ##name="difference_{run}" style surface {_both_signs(change)}
 volume ##name="confidence_{run}" style surface {_both_signs(4)}
 volume ##name="map_{run}" hide
 volume ##name="confidence_{run}" hide
-{about_sites}set bgColor white
+set bgColor white
 lighting soft
-view ##name="homolog_{run}"
+{about_sites}view
 """

@@ -11,12 +11,12 @@ from example import OLD, OPTICS, ROWS, TEXT, read
 from helpers import star_text, write_raw_mrc
 
 from oe_framework import read_particles
-from oe_framework.cli.handover import next_steps
+from oe_framework.cli.handover import next_steps, path_warnings
+from oe_framework.io.export import format_subset
+from oe_framework.report.chimerax import chimerax_script
 
-WHOLE = star_text(
-    optics=OPTICS | {"OpticsGroupName": "ab", "ImageDimensionality": [2, 2]}, particles=ROWS
-)
-WHOLE = "# version 30001\n" + WHOLE
+NAMED = OPTICS | {"OpticsGroupName": "ab", "ImageDimensionality": [2, 2]}
+WHOLE = "# version 30001\n" + star_text(optics=NAMED, particles=ROWS)
 
 
 def refinement(text):
@@ -64,7 +64,7 @@ def test_where_no_command_is_right_as_it_stands_it_says_what_to_do(result, folde
         assert advice in text and "relion_refine" not in text
     path = write_raw_mrc(folder / "b.mrcs", rng.normal(100, 30, (4, 28, 28)).astype(np.float16))
     text = steps(result, read_particles(path, pixel_size_angstrom=5.5, no_ctf=True))
-    assert "relion_preprocess" in text and "float16" in text
+    assert "relion_preprocess --operate_on STACK:mrcs" in text and "float16" in text
 
 
 @pytest.mark.parametrize(
@@ -77,10 +77,22 @@ def test_where_no_command_is_right_as_it_stands_it_says_what_to_do(result, folde
         (WHOLE.replace("@", "@>"), {}),
         (WHOLE.replace("\n", "\r\n"), {}),
         (WHOLE.lower(), {}),
+        (star_text(optics=NAMED, particles=ROWS | {"OpticsGroup": [2] * 3}), {}),
         (TEXT, {}),
         (star_text(**{"": OLD}), {}),
     ],
-    ids=["class", "first", "pixel", "repeats", "marks", "crlf", "case", "sparse optics", "3.0"],
+    ids=[
+        "class",
+        "first",
+        "pixel",
+        "repeats",
+        "marks",
+        "crlf",
+        "case",
+        "unused group",
+        "sparse optics",
+        "3.0",
+    ],
 )
 def test_relion_gets_the_users_file_only_if_it_would_read_the_same(
     folder, monkeypatch, text, options
@@ -88,6 +100,30 @@ def test_relion_gets_the_users_file_only_if_it_would_read_the_same(
     monkeypatch.chdir(folder)
     assert read(folder, WHOLE).relion_reads_file
     assert not read(folder, text, **options).relion_reads_file
+
+
+@pytest.mark.parametrize(
+    ("name", "shown"),
+    [("5%", "'%'"), ("grid #2", "'#'"), ("two\nlines", "newline"), ("9:30", None)],
+)
+def test_a_path_that_relion_cannot_take_is_avoided_or_named(folder, monkeypatch, name, shown):
+    (inner := folder / name).mkdir()
+    (folder / "a.mrcs").rename(inner / "a.mrcs")
+    particles = read(inner)
+    monkeypatch.chdir(inner)
+    assert f"000003@{'a.mrcs' if shown else f'{inner}/a.mrcs:mrcs'} " in format_subset(particles)
+    assert not path_warnings(particles, Path("map.mrc"))
+    assert f"cannot take the {shown or repr(':')}" in path_warnings(particles, inner / "map.mrc")[0]
+    monkeypatch.chdir(folder)
+    assert [shown in line for line in path_warnings(particles)] == [True] * bool(shown)
+    assert all("000" in line for line in format_subset(particles).splitlines()[-3:])
+
+
+def test_the_chimerax_script_views_only_what_has_bounds(result):
+    script = chimerax_script(result.homolog, result.difference, result.verdict, result.sites)
+    numbers = re.findall(r"^open .* id (\d+)", script, re.MULTILINE)
+    viewed = re.findall(r"^view(?! name) ?(\S*)", script, re.MULTILINE)
+    assert numbers and viewed == [*(f"#{number}" for number in numbers), ""]
 
 
 def test_a_subset_is_written_out_for_the_refinement(oe, call, particles, tmp_path):

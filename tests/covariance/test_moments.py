@@ -105,3 +105,16 @@ def test_moments_save_and_load_whole(particles, tmp_path):
     for name in ("pickled.npz", "cut.npz"):
         with pytest.raises(InputError, match=f"{name}: this is not a whole moments file"):
             Moments.load(tmp_path / name)
+
+
+def test_sets_of_opposite_contrast_are_not_merged(particles):
+    def moments(part, sign):
+        images = sign * part.images()
+        return Reconstructor(resolution_angstrom=20).moments(
+            Particles.from_array(images, pixel_size_angstrom=5.5, ctf=part.ctf)
+        )
+
+    bright = moments(particles[:200], 1)
+    assert (bright + moments(particles[200:400], 1)).count == 400
+    with pytest.raises(InputError, match="bright in one and dark in the other"):
+        bright + moments(particles[200:400], -1)

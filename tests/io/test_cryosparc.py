@@ -107,3 +107,29 @@ def test_a_group_file_gives_only_the_results_that_it_lists(folder):
 def test_filaments_are_refused(folder):
     with pytest.raises(InputError, match="helical"):
         read_particles(write_job(folder, {"filament/filament_uid": UIDS}))
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"blob/sign": [1, -1, 1]}, "blob/sign has both signs"),
+        ({"ctf/anisomag": np.outer([0, 0.1, 0], [1, 0, 0, 1])}, "ctf/anisomag changes .* 10.0%"),
+    ],
+)
+def test_joined_sets_that_disagree_are_refused_and_either_is_read(folder, fields, message):
+    groups = {"uid": UIDS, "ctf/exp_group_id": [0, 1, 0]}
+    path = write_cs(folder / "p.cs", groups | BLOBS | CTFS | fields)
+    with pytest.raises(InputError, match=message):
+        read_particles(path)
+    assert len(read_particles(path, optics_groups=[1])) == 2
+
+
+@pytest.mark.parametrize(
+    ("stated", "aligned", "true_aligned"),
+    [(2.0, 4.0, 6), (2.0, 0.0, 3), (0.0, 0.0, 3), (0.0, 1.0, 3)],
+)
+def test_shifts_in_pixels_follow_a_corrected_pixel_size(folder, stated, aligned, true_aligned):
+    sizes = {"blob/psize_A": [stated] * 3, "alignments2D/psize_A": [aligned] * 3}
+    path = write_cs(folder / "p.cs", {"uid": UIDS} | BLOBS | CTFS | SHIFTS | sizes)
+    origins = read_particles(path, pixel_size_angstrom=3).origins_angstrom
+    np.testing.assert_allclose(origins, true_aligned * np.array(SHIFTS["alignments2D/shift"]))

@@ -85,6 +85,27 @@ def test_a_cs_file_keeps_its_micrographs_coordinates_and_halves(folder):
     assert_is_the_example(read_particles(folder / "out.star"))
 
 
+def test_a_beam_tilt_is_handed_on_and_other_aberrations_are_named(folder):
+    fitted = {
+        "ctf/tilt_A": [(2700, -5400)] * 3,
+        "ctf/trefoil_A": [(9, 0)] * 3,
+        "blob/sign": [1] * 3,
+    }
+    particles = read_particles(write_cs(folder / "p.cs", {"uid": UIDS} | BLOBS | CTFS | fitted))
+    optics, table = written(folder, particles)
+    assert numbers(optics["rlnBeamTiltX"] + optics["rlnBeamTiltY"]) == [0.1, 0.1, -0.2, -0.2]
+    assert all(label.startswith("rln") for label in table)
+    assert "ctf/trefoil_A are not used, nor handed on" in particles.warnings[0]
+
+
+def test_no_prior_outlives_the_value_that_it_was_for(folder):
+    priors = dict.fromkeys(("AnglePsiPrior", "OriginXPriorAngst", "OriginYPrior"), (5, 6, 7))
+    particles = read(folder, star_text(optics=OPTICS, particles=ROWS | priors))
+    for angles, kept in ((None, ["rlnAnglePsiPrior"]), (np.zeros((3, 3)), [])):
+        _, table = written(folder, particles, angles_degrees=angles)
+        assert [label for label in table if "Prior" in label] == kept
+
+
 def test_a_file_that_changed_meanwhile_is_noticed(folder):
     particles = read(folder)
     (folder / "p.star").write_text(TEXT.replace("3@", "2@"))

@@ -33,6 +33,22 @@ def read_rows(tmp_path):
         ({"CtfScalefactor": COSINES, "CtfBfactor": -12 * (TILT + 1)}, "tilt series"),
         ({"GroupName": ROW // 5, "CtfScalefactor": COSINES, "CtfBfactor": TILT}, "tilt series"),
         ({"ParticleName": ROW // 5, "MicrographName": TILT}, "tilt series"),
+        ({"GroupName": ROW // 5, "CtfScalefactor": COSINES}, "tilt series"),
+        ({"GroupName": ROW // 5, "ParticleName": ROW, "MicrographName": TILT}, "tilt series"),
+        ({"CoordinateZ": ROW // 5, "MicrographTiltAngle": 10 * TILT}, "tilt series"),
+        ({"MicrographPreExposure": 3 * TILT}, "tilt series"),
+        ({"MicrographTiltAngle": 3 * ROW - 45}, "tilt series"),
+        ({"TomoParticleName": ROW}, "rlnTomoParticleName.*tomography"),
+        ({"TomoSubTomosAre2DStacks": 1}, "tomography"),
+        ({"MovieFrameNumber": TILT}, "frames of movies"),
+        ({"MagMat00": 1.2, "MagMat11": 1.2}, "rlnMagMat changes the magnification by 20.0%"),
+        ({"MagMat01": 0.1 * (ROW > 9)}, "rlnMagMat changes the magnification by 5.1%"),
+        ({"MagnificationCorrection": 0.9}, "rlnMagnificationCorrection changes"),
+        ({"EvenZernike": "[2,0,0]"}, "rlnEvenZernike shifts phases by 115°"),
+        ({"OddZernike": "[0,30]"}, "rlnOddZernike shifts phases by 172°"),
+        ({"BeamTiltY": 30}, "beam tilt shifts phases by 113°"),
+        ({"CtfDataAreCtfCorrected": 1}, "divided out.*--no-ctf"),
+        ({"CtfScalefactor": (-1) ** ROW, "CtfDataArePhaseFlipped": 1}, "opposite contrast"),
         ({"DefocusU": 1.5}, "in µm"),
         ({"DefocusV": 1.5}, "rlnDefocusV is 1.5.*in µm"),
         ({"DefocusU": -1.5}, "in µm"),
@@ -54,12 +70,34 @@ def test_rows_that_cannot_be_right_are_refused(read_rows, columns, message):
         {"GroupName": ROW // 10, "MicrographName": ROW // 2},
         {"CtfScalefactor": COSINES, "CtfBfactor": 20 * TILT, "GroupName": TILT},
         {"DefocusU": 100 * ROW - 1500, "PhaseShift": 90},
+        {"MicrographTiltAngle": ROW + 10, "MicrographPreExposure": 1, "CoordinateZ": 0},
+        {"TomoSubTomosAre2DStacks": 0, "CtfDataAreCtfCorrected": 0},
+        {"MagMat00": 0.8, "MagMat01": 0.6, "MagMat10": -0.6, "MagMat11": 0.805},
+        {"MagMat00": 0, "MagMat11": 0},
+        {"EvenZernike": "[200,0,300,0,0,0,100,0,0]", "BeamTiltX": 1},
     ],
-    ids=["no tube", "micrographs", "defocus groups", "fitted weights", "phase plate"],
+    ids=[
+        "no tube",
+        "micrographs",
+        "defocus groups",
+        "fitted weights",
+        "phase plate",
+        "tilted stage",
+        "flags that are off",
+        "a turn",
+        "no matrix",
+        "terms that cancel",
+    ],
 )
 def test_ordinary_rows_that_look_like_them_pass_in_silence(read_rows, columns):
     particles = read_rows(columns)
     assert len(particles) == len(ROW) and not particles.warnings
+
+
+def test_a_slight_distortion_is_pointed_out(read_rows):
+    assert (
+        "rlnMagMat changes the magnification by 2.0%" in read_rows({"MagMat00": 1.02}).warnings[0]
+    )
 
 
 def test_an_odd_defocus_is_pointed_out(read_rows):
