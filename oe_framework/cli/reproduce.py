@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "-n",
         "--count",
-        type=shared.number(int, 100),
+        type=shared.number(int, 100, 1e15),
         metavar="N",
         help="images or runs; default: the paper's",
     )

@@ -25,7 +25,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="GROUP",
         help="the molecule is put on this group's axes (default: C1)",
     )
-    add("-n", "--count", type=shared.COUNT, default=5000, metavar="N", help="default: 5000")
+    add(
+        "-n",
+        "--count",
+        type=shared.number(int, 1, 1e15),
+        default=5000,
+        metavar="N",
+        help="default: 5000",
+    )
     add("--box", type=shared.number(int, 16, 512), default=64, metavar="PX", help="default: 64")
     add(
         "--pixel-size",
@@ -95,10 +102,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     from oe_framework.data.homolog import Homolog
     from oe_framework.maths.symmetry import Symmetry
+    from oe_framework.runtime.files import check_space
     from oe_framework.runtime.parallel import running
     from oe_framework.simulation import Microscope, phantom
 
     symmetry, folder = Symmetry(options.symmetry), options.output
+    check_space(folder, 4 * options.count * options.box**2, f"-n {options.count}")
     microscope = Microscope(
         snr=options.snr,
         defocus_angstrom=None if options.no_ctf else (min(options.defocus), max(options.defocus)),

@@ -15,8 +15,10 @@ from oe_framework.io.model_files import ModelFile
 from oe_framework.io.scatterers import Atoms
 from oe_framework.maths.arrays import Array
 from oe_framework.runtime.errors import InputError
+from oe_framework.runtime.memory import memory_limit
 
 MAX_ATOMS = 50_000_000
+_BYTES_PER_ATOM = 250  # While the density is drawn.
 MAX_WIDTH_ANGSTROM = 5000.0
 _MAX_COORDINATE_ANGSTROM = 1e6  # An MRC header could not place a map any further out.
 _MAX_OPERATORS = 100_000
@@ -55,9 +57,9 @@ def assemble(file: ModelFile, atoms: Atoms, name: str | None) -> tuple[Array, Ar
     """Return the particle's (n, 3) positions, their (n,) rows in `atoms`, and any warnings."""
     parts, warnings = _parts(file, atoms, name)
     path, count = file.path, sum(int(chosen.sum()) * len(each) for chosen, each in parts)
-    if count > MAX_ATOMS:
+    if count > (most := int(min(MAX_ATOMS, memory_limit() / _BYTES_PER_ATOM))):
         raise InputError(
-            f"{path}: its assembly has {count:,} atoms, past the limit of {MAX_ATOMS:,}. Give a "
+            f"{path}: its assembly has {count:,} atoms, past the limit of {most:,}. Give a "
             "map, or another --assembly"
         )
     if not count:

@@ -12,6 +12,7 @@ from mrcfile.dtypes import HEADER_DTYPE
 
 from oe_framework._version import VERSION
 from oe_framework.data.volume import Volume, sinc_matrix
+from oe_framework.io.kinds import refuse_other_formats
 from oe_framework.io.placing import first_voxel_angstrom, is_ccp4
 from oe_framework.maths.arrays import Array, centred_axis
 from oe_framework.runtime.errors import InputError
@@ -23,6 +24,7 @@ MAX_VOXELS = 1300**3
 _ALWAYS_ALLOWED_MAP_BYTES = 1 << 30  # A mask shrinks far more than other files when packed.
 _MOST_ELONGATION = 4  # A box that is longer than this for its width is a stack of images.
 _USUAL_ELONGATION = 2  # Of a map that was cropped to its molecule.
+_LABEL = "oe_framework"
 _MODES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
 
 
@@ -48,6 +50,8 @@ def read_header(stream: BufferedIOBase, path: Path) -> Header:
         nz, ny, nx, mode, extra = (int(fields[k]) for k in ("nz", "ny", "nx", "mode", "nsymbt"))
         if min(nx, ny, nz) < 1 or max(nx, ny) >= 1 << 16 or not 0 <= mode <= 101 or extra < 0:
             continue
+        if mode not in _MODES or max(nx, ny) > MAX_BOX:
+            refuse_other_formats(raw, path)
         if mode not in _MODES:
             raise InputError(f"{path}: MRC mode {mode} is not supported. Save it as float32")
         if max(nx, ny) > MAX_BOX:
@@ -56,6 +60,7 @@ def read_header(stream: BufferedIOBase, path: Path) -> Header:
                 "If this is a micrograph, extract the particles first"
             )
         return Header((nz, ny, nx), np.dtype(order + _MODES[mode]), len(raw) + extra, fields)
+    refuse_other_formats(raw, path)
     raise InputError(f"{path}: this is not an MRC file, or its header is damaged. Check the path")
 
 
@@ -132,6 +137,12 @@ def looks_like_map(path: Path, *, roughly: bool) -> bool:
     return is_ccp4(path) or elongation <= (_USUAL_ELONGATION if roughly else 1)
 
 
+def is_ours(path: Path) -> bool:
+    """Say whether `write_mrc` wrote the file."""
+    with reading(path) as stream:
+        return bool(read_header(stream, path).fields["label"][0].startswith(_LABEL.encode()))
+
+
 def _check_shape(header: Header, path: Path) -> None:
     sections, rows, columns = header.shape
     says_stack = ".mrcs" in path.suffixes or header.fields["ispg"] == 0
@@ -189,4 +200,4 @@ def write_mrc(path: Path, volume: Volume, *, stack: bool = False) -> None:
         mrc.header.origin = tuple(
             volume.middle() - attrs.evolve(volume, middle_angstrom=None).middle()
         )
-        mrc.header.label[0] = f"oe_framework {VERSION}"
+        mrc.header.label[0] = f"{_LABEL} {VERSION}"

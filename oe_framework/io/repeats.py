@@ -11,6 +11,10 @@ from oe_framework.maths.arrays import Array
 _PAIRS_COMPARED = 9
 # Copies share their noise. Separate images of one molecule correlate far less than this.
 _LEAST_CORRELATION = 0.8
+_LEAST_SHIFTED_CORRELATION = 0.6  # A shift costs the strip that the boxes do not share.
+_SAME_PARTICLE = 1 / 8  # Of the box. A neighbour is further off than this.
+_NOTABLE_SHARE = 0.1  # Of the picks. Any picker takes a few particles twice.
+_ROWS_SEARCHED = 20_000
 
 
 def distinct_images(listing: Listing) -> Listing:
@@ -26,15 +30,36 @@ def distinct_picks(listing: Listing, source: StackImages) -> Listing:
     columns = listing.columns
     if not {"rlnMicrographName", *COORDINATE_LABELS} <= columns.keys():
         return listing
-    x, y = (columns[label] for label in COORDINATE_LABELS)
-    first = first_alike(numbered(columns["rlnMicrographName"]), x, y)
+    micrographs = numbered(columns["rlnMicrographName"])
+    first = first_alike(micrographs, *(columns[label] for label in COORDINATE_LABELS))
     later = np.flatnonzero(first != np.arange(len(first)))
-    if not len(later):
-        return listing
-    tried = later[np.linspace(0, len(later) - 1, _PAIRS_COMPARED).astype(int)]
-    if all(_are_copies(source, row, first[row]) for row in tried):
+    if len(later) and all(_are_copies(source, row, first[row]) for row in _spread(later)):
         return _firsts(listing, first)
-    return listing
+    return listing.warning(*_near_copies(listing, source, micrographs))
+
+
+def _near_copies(listing: Listing, source: StackImages, micrographs: Array) -> list[str]:
+    """Notice a particle that was picked again a pixel or two away, in some of the micrographs."""
+    rows = np.flatnonzero(micrographs % (len(listing) // _ROWS_SEARCHED + 1) == 0)
+    cells = (
+        listing.columns[label][rows] / (source.stacks[0].box / 2) for label in COORDINATE_LABELS
+    )
+    first = rows[first_alike(micrographs[rows], *map(np.floor, cells))]
+    later = np.flatnonzero(first != rows)
+    share = len(later) / len(rows)
+    if share > _NOTABLE_SHARE:
+        share *= np.mean([_are_shifted(source, rows[at], first[at]) for at in _spread(later)])
+    if share <= _NOTABLE_SHARE:
+        return []
+    return [
+        f"{listing.path}: about {share:.0%} of the picks are duplicates: the same particle, a few "
+        "pixels away. They count as fresh evidence, so noise may pass for a difference. Remove "
+        "them, as with relion_star_handler --remove_duplicates"
+    ]
+
+
+def _spread(rows: Array) -> Array:
+    return rows[np.linspace(0, len(rows) - 1, _PAIRS_COMPARED).astype(int)]
 
 
 def first_alike(*keys: Array) -> Array:
@@ -50,6 +75,19 @@ def first_alike(*keys: Array) -> Array:
 def _firsts(listing: Listing, first: Array) -> Listing:
     is_first = first == np.arange(len(first))
     return listing if is_first.all() else listing[is_first]
+
+
+def _are_shifted(source: StackImages, *rows: int) -> bool:
+    """Compare the steps between pixels, which are noise even where the particles are strong."""
+    with np.errstate(all="ignore"):
+        one, two = (np.diff(source.read(np.array([row]))[0].astype(float)) for row in rows)
+        if one.shape != two.shape:
+            return False
+        products = np.fft.irfft2(np.fft.rfft2(one) * np.fft.rfft2(two).conj(), one.shape)
+        reach = int(_SAME_PARTICLE * len(one))
+        shifts = np.arange(-reach, reach + 1)
+        peak = products[shifts[:, None], shifts].max() / np.linalg.norm(one) / np.linalg.norm(two)
+    return bool(peak > _LEAST_SHIFTED_CORRELATION)
 
 
 def _are_copies(source: StackImages, *rows: int) -> bool:

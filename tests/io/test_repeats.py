@@ -42,6 +42,17 @@ def test_picks_at_one_spot_are_copies_only_if_their_images_are(folder, second, c
     assert len(listed(folder, names, **spots)) == count
 
 
+@pytest.mark.parametrize("is_again", [True, False])
+def test_a_particle_that_was_picked_again_a_pixel_away_is_pointed_out(folder, rng, is_again):
+    areas = rng.standard_normal((2, 10, 19, 19), np.float32)
+    images = np.concatenate([areas[0, :, :17, :17], areas[1 - is_again, :, 1:18, 2:]])
+    write_raw_mrc(folder / "a.mrcs", images, 2.0)
+    again, x = np.arange(20) // 10, np.arange(20) % 10 * 85
+    spots = {"MicrographName": "m" * 20, "CoordinateX": x + 2 * again, "CoordinateY": again}
+    warnings = listed(folder, [f"{row + 1}@a.mrcs" for row in range(20)], **spots).warnings
+    assert ["50% of the picks are duplicates" in text for text in warnings] == [True] * is_again
+
+
 def test_the_half_sets_come_from_the_file(folder):
     names = [f"{number}@a.mrcs" for number in (1, 2, 3, 4)]
     assert listed(folder, names, RandomSubset=[2, 2, 2, 1]).half_sets.tolist() == [1, 1, 1, 0]
