@@ -44,10 +44,10 @@ class Assignment:
 
 def particles_of_run(folder: Path) -> Particles:
     """Read all that `assign` needs of a saved run, and return its particles."""
-    from oe_framework.pipeline.assigning import open_run, recorded_particles
+    from oe_framework.pipeline.sorting import Reference, recorded_particles
 
-    reference, record = open_run(folder)
-    return recorded_particles(record, reference.name)
+    reference = Reference.load(folder)
+    return recorded_particles(reference.record, reference.name)
 
 
 def assign(

@@ -16,8 +16,9 @@ from oe_framework.data.particles import Particles
 from oe_framework.data.volume import Volume
 from oe_framework.estimators import CoefficientEstimator
 from oe_framework.maths.symmetry import Symmetry, as_symmetry
-from oe_framework.pipeline.flipping import read_and_pass
+from oe_framework.pipeline.passing import pass_over
 from oe_framework.pipeline.plan import Plan
+from oe_framework.pipeline.reading import take_data
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import PathLike, writing
 from oe_framework.runtime.parallel import Submitter, running
@@ -135,7 +136,8 @@ class Reconstructor:
     ) -> Moments:
         """Make the pass alone. `part` = (i, n) takes the i-th of n parts, from 1."""
         with running(threads=self.threads, progress=self.progress):
-            return read_and_pass(self._plan(executor, checkpoint), particles, part=part)[1]
+            plan = self._plan(executor, checkpoint)
+            return pass_over(plan, take_data(plan, particles), part=part)
 
     def problem(self, particles: Particles | Moments, homolog: Volume) -> Autocorrelation:
         """Return what the first estimator would get in a run without poses."""

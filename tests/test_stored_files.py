@@ -8,7 +8,7 @@ import oe_framework
 from oe_framework import Moments, Reconstructor, SampleCovariance
 from oe_framework.io.records import read_record
 from oe_framework.results.record import RunRecord
-from oe_framework.validation.accuracy import accuracy
+from oe_framework.validation.accuracy import map_error
 
 STORED = Path(__file__).parent / "stored"
 
@@ -29,7 +29,7 @@ def test_moments_of_format_1_open_and_mean_what_they_did():
 def test_moments_of_format_1_give_a_map():
     truth, homolog = oe_framework.phantom("C2", box=16, voxel_size_angstrom=8.0)
     found = Reconstructor(symmetry="C2").run(Moments.load(STORED / "moments_v1.npz"), homolog)
-    assert accuracy(found.map, homolog, truth, 28.0).whole < 0.7
+    assert map_error(found.map, truth=truth, homolog=homolog, resolution_angstrom=28.0).whole < 0.7
 
 
 @pytest.mark.parametrize("name", ["run_v2.json", "configuration_v2.toml"])

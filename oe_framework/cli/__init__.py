@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from oe_framework._version import VERSION
 from oe_framework.cli import (
     assign,
+    benchmark,
     demo,
     fsc,
     listing,
@@ -30,7 +31,10 @@ from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import guarding_inputs
 from oe_framework.runtime.memory import keep_freed_memory
 
-_COMMANDS = demo, reconstruct, assign, moments, merge, rank, fsc, simulate, reproduce, listing
+_COMMANDS = (
+    *(demo, reconstruct, assign, moments, merge, rank, fsc),
+    *(simulate, benchmark, reproduce, listing),
+)
 # By the option that a command must have, for the advice to be of any use.
 _LESS_MEMORY = {
     "resolution_angstrom": "a coarser --resolution",

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from oe_framework.assignment import assign, particles_of_run
-    from oe_framework.cli.handover import path_warnings
+    from oe_framework.results.handover import path_warnings
     from oe_framework.runtime.files import check_writable
 
     output, particles = options.output, particles_of_run(options.folder)

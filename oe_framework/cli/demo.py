@@ -24,13 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    import attrs
-
-    from oe_framework import Reconstructor, read_homolog, read_particles
-    from oe_framework.cli.handover import next_steps
+    from oe_framework import Reconstructor, map_error, read_homolog, read_particles
     from oe_framework.results.result import check_folder
     from oe_framework.runtime.parallel import running
-    from oe_framework.validation.accuracy import accuracy
 
     folder, data = options.output, options.output / "data"
     check_folder(folder, _ESTIMATORS, overwrite=options.overwrite)
@@ -44,19 +40,15 @@ def run(options: argparse.Namespace) -> None:
             poses=True,
             progress=True,
         )
-        # With no file to its name, the set draws no warning that it records no shifts.
-        unnamed = attrs.evolve(particles, path=None)
-        result = reconstructor.run(unnamed, read_homolog(data / "homolog.pdb"))
-        steps = next_steps(result, folder, particles)
-        result = attrs.evolve(result, record={**result.record, "next_steps": steps})
-        result.save(folder, overwrite=options.overwrite)
+        result = reconstructor.run(particles, read_homolog(data / "homolog.pdb"))
+        result.save(folder, overwrite=options.overwrite, hand_over=particles)
     print_result(result, folder)
     print(
         "\nError against the truth, where the homolog's is 100%:\n  estimator             whole "
         "map      the partner"
     )
     for name, volume in result.maps.items():
-        score = accuracy(volume, homolog, truth, 15.0)
+        score = map_error(volume, truth=truth, homolog=homolog, resolution_angstrom=15.0)
         print(f"  {name:20} {score.whole:10.0%} {score.subunit:16.0%}")
     print("\nOn your own files: oe reconstruct particles.star homolog.mrc --symmetry C4 -o out")
 

@@ -201,18 +201,12 @@ def particles_or_moments(options: argparse.Namespace) -> "Particles | Moments":
     return Moments.load(options.particles)
 
 
-def homolog_options(options: argparse.Namespace) -> dict[str, Any]:
-    """Return the arguments of `read_homolog` that the user gave."""
-    given = {name: getattr(options, name) for name in ("assembly", "omit", "min_plddt")}
-    return {
-        k: v for k, v in (given | {"voxel_size_angstrom": options.homolog_voxel_size}).items() if v
-    }
-
-
 def homolog(path: Path, options: argparse.Namespace) -> "Volume":
     from oe_framework.io.read import read_homolog
 
-    return read_homolog(path, **homolog_options(options))
+    given = {name: getattr(options, name) for name in ("assembly", "min_plddt")}
+    voxel = options.homolog_voxel_size
+    return read_homolog(path, voxel_size_angstrom=voxel, omit=options.omit or (), **given)
 
 
 def with_its_warnings(volume: "Volume") -> "Volume":

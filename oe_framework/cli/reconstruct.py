@@ -55,7 +55,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     add(
         "--poses",
         action=argparse.BooleanOptionalAction,
-        help="finish with poses on a sample; default: for local-fit, if the moments leave doubt",
+        help="finish with poses on a sample; default: for local-fit",
     )
     add(
         "--mask",
@@ -68,10 +68,6 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> "Result":
-    import attrs
-
-    from oe_framework.cli.handover import next_steps
-    from oe_framework.data.particles import Particles
     from oe_framework.io.mrc import read_map
     from oe_framework.results.result import check_folder
     from oe_framework.runtime.files import check_space, check_writable
@@ -88,16 +84,7 @@ def run(options: argparse.Namespace) -> "Result":
         result = reconstructor.run(
             data, homolog, mask=mask, executor=client, checkpoint=folder / CHECKPOINT
         )
-    inputs = {"homolog_options": shared.homolog_options(options)}
-    record = {**result.record, "inputs": result.record["inputs"] | inputs}
-    particles = data if isinstance(data, Particles) else None
-    result = attrs.evolve(result, record=record)
-    if particles is not None and not particles.relion_reads_file:
-        used = attrs.evolve(particles, ctf_state=record["inputs"]["ctf_state"])
-        result = attrs.evolve(result, for_relion=used)
-    steps = next_steps(result, folder, particles)
-    result = attrs.evolve(result, record={**result.record, "next_steps": steps})
-    result.save(folder, overwrite=options.overwrite)
+    steps = result.save(folder, overwrite=options.overwrite, hand_over=data)
     (folder / CHECKPOINT).unlink(missing_ok=True)
     print_result(result, folder)
     for line in steps:

@@ -75,11 +75,12 @@ def _stopping_at(request: Path) -> Iterator[None]:
 def _write_nodes(folder: Path, result: "Result") -> None:
     """List the outputs for the next job. RELION 3.1 reads the number, and later ones the label."""
     from oe_framework.io.star import format_star
-    from oe_framework.results.result import particle_files
+    from oe_framework.results.result import LISTINGS
     from oe_framework.runtime.files import writing
 
     nodes = [("map.mrc", 6, "DensityMap.mrc")]
-    nodes += [(name, 3, _particles_label()) for name in particle_files(result)]
+    listings = (name for name in LISTINGS if (folder / name).exists())
+    nodes += [(name, 3, _particles_label()) for name in listings]
     columns = {
         "rlnPipeLineNodeName": [str(folder / name) for name, _, _ in nodes],
         "rlnPipeLineNodeType": [number for _, number, _ in nodes],

@@ -1,5 +1,6 @@
 """Density maps, and resampling between grids."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import attrs
@@ -19,7 +20,7 @@ class Volume:
 
     Attributes:
         middle_angstrom: the (x, y, z) of that voxel in a viewer. If None, the first voxel is at 0.
-        path: the file that it came from, if any.
+        path, options: the file that it came from, if any, and those that it was read with.
         warnings: what looked odd in it, or had to be decided in reading it.
         model: the atomic model that it was made from, if any.
     """
@@ -28,6 +29,7 @@ class Volume:
     voxel_size_angstrom: float = attrs.field(converter=float)
     middle_angstrom: Array | None = attrs.field(default=None, kw_only=True)
     path: Path | None = attrs.field(default=None, kw_only=True)
+    options: Mapping[str, object] = attrs.field(factory=dict, kw_only=True, repr=False)
     warnings: tuple[str, ...] = attrs.field(default=(), kw_only=True)
     model: Model | None = attrs.field(default=None, kw_only=True, repr=False)
 

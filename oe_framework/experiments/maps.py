@@ -14,7 +14,7 @@ from oe_framework.maths.symmetry import Symmetry
 from oe_framework.reconstructor import Reconstructor
 from oe_framework.report import render
 from oe_framework.report.levels import contour_level
-from oe_framework.validation.accuracy import accuracy, comparable
+from oe_framework.validation.accuracy import comparable, map_error
 
 ESTIMATORS = "least-squares", "twicing", "anisotropic-twicing", "local-fit"
 
@@ -83,7 +83,12 @@ class Pair:
         """Run every estimator, and set the subunit's errors beside the paper's three."""
         maps = self.reconstruct(particles)
         scores = {
-            name: accuracy(v, self.homolog, self.truth, self.resolution_angstrom)
+            name: map_error(
+                v,
+                truth=self.truth,
+                homolog=self.homolog,
+                resolution_angstrom=self.resolution_angstrom,
+            )
             for name, v in maps.items()
         }
         theirs = dict(zip(ESTIMATORS, paper, strict=False))

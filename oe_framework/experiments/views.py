@@ -13,7 +13,7 @@ from oe_framework.experiments.maps import Pair
 from oe_framework.maths.angles import euler_matrices
 from oe_framework.maths.symmetry import Symmetry
 from oe_framework.simulation import Microscope, phantom
-from oe_framework.validation.accuracy import accuracy, subunit_region
+from oe_framework.validation.accuracy import map_error, subunit_region
 from oe_framework.validation.fsc import fsc
 
 _PAPER_COUNT, _PAPER_BINS = 73_000, 10_000
@@ -46,7 +46,12 @@ def run(
         _draw_curves(whole, masked, pair, maps)
         pair.draw(next(panels), maps, "x")
         for name, volume in maps.items():
-            score = accuracy(volume, pair.homolog, pair.truth, pair.resolution_angstrom)
+            score = map_error(
+                volume,
+                truth=pair.truth,
+                homolog=pair.homolog,
+                resolution_angstrom=pair.resolution_angstrom,
+            )
             paper = "" if name == "local-fit" else "recovered"
             table.append(
                 [

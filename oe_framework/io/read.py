@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+import attrs
 import numpy as np
 
 from oe_framework.data.particles import Particles
@@ -83,12 +84,15 @@ def read_homolog(
             or out of 1 if it is no more than that.
     """
     path, omit = Path(path), [omit] if isinstance(omit, str) else list(omit)
+    given = {"assembly": assembly, "omit": omit, "min_plddt": min_plddt}
+    options = {k: v for k, v in (given | {"voxel_size_angstrom": voxel_size_angstrom}).items() if v}
     kind = kind_of(path)
     if kind in (Kind.MODEL, Kind.TEXT):
         from oe_framework.io.models import read_model  # Only models need gemmi.
 
         try:
-            return read_model(path, assembly=assembly, omit=omit, min_plddt=min_plddt)
+            model = read_model(path, assembly=assembly, omit=omit, min_plddt=min_plddt)
+            return attrs.evolve(model, options=options)
         except MemoryError:
             raise InputError(
                 f"{path}: its assembly has too many atoms for the memory. Give a map, or another "
@@ -101,7 +105,7 @@ def read_homolog(
         )
     if assembly is not None or omit or min_plddt is not None:
         raise InputError(f"{path}: this is a map. --assembly, --omit and --min-plddt need a model")
-    return read_map(path, voxel_size_angstrom=voxel_size_angstrom)
+    return attrs.evolve(read_map(path, voxel_size_angstrom=voxel_size_angstrom), options=options)
 
 
 def list_particles(path: Path, reading: Reading) -> Listing:

@@ -1,10 +1,10 @@
-"""Stage 2: the one pass over the images."""
+"""The one pass over the images."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from oe_framework.autocorrelation import Fitted
+from oe_framework.autocorrelation import Kam
 from oe_framework.autocorrelation.forward import fit_bytes
 from oe_framework.covariance import Moments
 from oe_framework.covariance.passes import part_of, run_pass
@@ -12,7 +12,6 @@ from oe_framework.covariance.survey import MIN_SHELLS, check_resolution, survey,
 from oe_framework.data.homolog import Homolog
 from oe_framework.data.particles import Particles
 from oe_framework.maths.band import Band
-from oe_framework.pipeline.outcome import Outcome
 from oe_framework.pipeline.plan import Plan
 from oe_framework.runtime.checkpoint import Checkpoint
 from oe_framework.runtime.errors import InputError
@@ -31,10 +30,9 @@ def pass_over(
     homologs: Sequence[Homolog] = (),
     part: tuple[int, int] | None = None,
     step: str = "pass",
-) -> Outcome[Moments]:
+) -> Moments:
     """Return moments no finer than the homologs, which makes L_A = min(L, L_B)."""
     finest = _finest(homologs)
-    findings, warnings = {}, []
     if isinstance(data, Particles):
         check_request(plan, data, homologs)
         settings = survey(
@@ -50,8 +48,8 @@ def pass_over(
             executor=plan.executor,
             checkpoint=Checkpoint(plan.checkpoint, step),
         )
-        warnings += _copies(moments) + _losses(moments)
-        findings["Outliers"] = f"{moments.rejected:,} left out"
+        plan.log.found("Outliers", f"{moments.rejected:,} left out")
+        plan.log.warn(*_copies(moments), *_losses(moments))
     else:
         width = 2 * data.band.box_radius_angstrom
         _check_shapes(homologs, width)
@@ -61,13 +59,13 @@ def pass_over(
         _check_memory(plan, homologs, moments.band)
     resolution = moments.band.resolution_angstrom
     per_pixel = moments.pixel_size_angstrom / resolution
-    findings["Resolution"] = f"{resolution:.3g} Å (band limit {per_pixel:.3f} per pixel)"
-    warnings += [
-        f"{homolog.name}: its detail ends at {finest:.1f} Å, so the map's does too"
-        for homolog in homologs
-        if homolog.resolution_angstrom >= resolution
-    ]
-    return Outcome(moments, findings, warnings)
+    plan.log.found("Resolution", f"{resolution:.3g} Å (band limit {per_pixel:.3f} per pixel)")
+    for homolog in homologs:
+        if homolog.resolution_angstrom >= resolution:
+            plan.log.warn(
+                f"{homolog.name}: its detail ends at {finest:.1f} Å, so the map's does too"
+            )
+    return moments
 
 
 def check_request(plan: Plan, particles: Particles, homologs: Sequence[Homolog]) -> None:
@@ -138,7 +136,7 @@ def _check_memory(plan: Plan, homologs: Sequence[Homolog], band: Band) -> None:
     largest = max(homologs, key=lambda homolog: homolog.radius_angstrom)
     diameter = plan.diameter_angstrom or 2 * _LIKELY_SUPPORT * largest.radius_angstrom
     radius = min(diameter / 2, band.box_radius_angstrom)
-    fits_views = any(isinstance(plan.model_for(each), Fitted) for each in plan.estimator)
+    fits_views = any(plan.model_for(each) != Kam() for each in plan.estimator)
     require_memory(
         lambda angstrom: fit_bytes(radius / angstrom, fits_views=fits_views),
         band.resolution_angstrom,

@@ -16,7 +16,6 @@ from oe_framework.covariance.extent import Polarity
 from oe_framework.data.volume import Volume
 from oe_framework.estimators import CoefficientEstimator, LocalFit
 from oe_framework.maths.symmetry import Symmetry
-from oe_framework.pipeline.outcome import Outcome, V
 from oe_framework.runtime.parallel import Submitter
 from oe_framework.runtime.registry import resolve
 
@@ -40,12 +39,6 @@ class Log:
             if text not in self.warnings:
                 self.warnings.append(text)
                 _log.warning("%s", text)
-
-    def take(self, outcome: Outcome[V]) -> V:
-        for label, text in outcome.findings.items():
-            self.found(label, text)
-        self.warn(*outcome.warnings)
-        return outcome.value
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:

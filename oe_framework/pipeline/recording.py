@@ -132,6 +132,7 @@ def _inputs(plan: Plan, stages: Stages) -> dict[str, Any]:
         "mask": None if plan.mask is None else plan.mask.path,
         "particles_digest": digest(given) if isinstance(given, Particles) else None,
         **particle_inputs(data if isinstance(data, Particles) else None),
+        "homolog_options": dict(stages.homolog.volume.options),
     }
 
 

@@ -18,10 +18,9 @@ from oe_framework.inference.ranking import Ranked, ranking
 from oe_framework.pipeline.centring import centre_picks, report_centring
 from oe_framework.pipeline.estimation import MomentsFit, estimate_all, fit_moments, problems
 from oe_framework.pipeline.extent import Extent, find_extent, in_one_basis
-from oe_framework.pipeline.flipping import read_and_pass
 from oe_framework.pipeline.passing import pass_over
 from oe_framework.pipeline.plan import Plan
-from oe_framework.pipeline.reading import take_homolog
+from oe_framework.pipeline.reading import take_data, take_homolog
 from oe_framework.pipeline.recording import Stages, gather
 from oe_framework.pipeline.sites import find_sites
 from oe_framework.pipeline.verdict import allowed_map, decision_of
@@ -43,9 +42,12 @@ def reconstruct(
 ) -> Result:
     log = plan.log
     with log.timed("homolog"):
-        homolog = log.take(take_homolog(volume, plan.symmetry))
+        homolog = take_homolog(plan, volume)
         plan = plan if mask is None else plan.within(homolog.mask_on_axes(mask))
-    data, moments = read_and_pass(plan, given, [homolog])
+    with log.timed("particles"):
+        data = take_data(plan, given, [homolog])
+    with log.timed("pass"):
+        moments = pass_over(plan, data, [homolog])
     with log.timed("model"):
         extent = find_extent(plan, moments, [homolog])
 
@@ -58,7 +60,7 @@ def reconstruct(
         recentred = centre_picks(plan, data, homolog, extent, posed)
     if recentred is not None and plan.wants_centred_moments:
         with log.timed("pass"):
-            moments = log.take(pass_over(plan, recentred.drawn, [homolog], step="second pass"))
+            moments = pass_over(plan, recentred.drawn, [homolog], step="second pass")
             extent = find_extent(plan, moments, [homolog])
         fit = _without_poses(plan, moments, homolog, extent)
     posed = posed if plan.delivers_poses else None
@@ -93,8 +95,8 @@ def reconstruct(
 
 def problem(plan: Plan, given: Particles | Moments, volume: Volume) -> Autocorrelation:
     """Stop before the first estimator, and return what it would get in the moments' whole band."""
-    homolog = plan.log.take(take_homolog(volume, plan.symmetry))
-    _, moments = read_and_pass(plan, given, [homolog])
+    homolog = take_homolog(plan, volume)
+    moments = pass_over(plan, take_data(plan, given, [homolog]), [homolog])
     extent = find_extent(plan, moments, [homolog])
     fit = _without_poses(plan, moments, homolog, extent)
     return problems(plan, moments, homolog, extent, fit)(plan.model_for(plan.estimator[0]))
@@ -104,8 +106,9 @@ def rank(plan: Plan, given: Particles | Moments, volumes: Sequence[Volume]) -> l
     """Stop after the conditions, which are fitted for each candidate."""
     if not volumes:
         raise InputError("at least one candidate is needed")
-    homologs = [plan.log.take(take_homolog(each, plan.symmetry, insist=False)) for each in volumes]
-    _, moments = read_and_pass(attrs.evolve(plan, recentre=False), given, homologs)
+    homologs = [take_homolog(plan, each, insist=False) for each in volumes]
+    data = take_data(attrs.evolve(plan, recentre=False), given, homologs)
+    moments = pass_over(plan, data, homologs)
     extent = find_extent(plan, moments, homologs)
     first = plan.checking_model.fit(*in_one_basis(plan, moments, homologs[0], extent))
 

@@ -23,6 +23,7 @@ from oe_framework.io.records import format_record, plain, read_run
 from oe_framework.maths.arrays import Array
 from oe_framework.model.frame import Frame
 from oe_framework.report.chimerax import chimerax_script
+from oe_framework.results.handover import next_steps
 from oe_framework.results.record import RunRecord
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import PathLike, check_writable, flush, staging
@@ -35,7 +36,8 @@ POSES = "poses"  # The name of their map, unless an estimator went on with them.
 _MAPS = "map.mrc", "homolog.mrc", "difference.mrc", "confidence.mrc", "half_1.mrc", "half_2.mrc"
 _OVERLAYS = {"overlay_map.mrc": "map.mrc", "overlay_difference.mrc": "difference.mrc"}
 _ALWAYS = *_MAPS, *_OVERLAYS, "moments.npz", "run.json", "report.html", "view.cxc"
-_SOMETIMES = "backprojection.mrc", "recentred.star", "for_relion.star"
+LISTINGS = "recentred.star", "for_relion.star"
+_SOMETIMES = "backprojection.mrc", *LISTINGS
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -160,22 +162,40 @@ class Result:
             raise InputError("this run's release did not record that frame: see overlay_map.mrc")
         return self._source.volume(volume, self._offset_angstrom)
 
-    def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
-        """Write every file. None appears in `folder` until all are complete."""
-        folder = Path(folder)
-        check_folder(folder, self.record["estimators"], overwrite=overwrite)
-        threads = min(self.record.get("threads") or thread_count(), thread_count())
+    def save(
+        self,
+        folder: PathLike,
+        *,
+        overwrite: bool = False,
+        hand_over: Particles | Moments | None = None,
+    ) -> list[str]:
+        """Write every file. None appears in `folder` until all are complete.
+
+        Args:
+            hand_over: the run's data, as they were read. Then the commands that refine the map
+                are recorded and returned, with a STAR file if RELION could not use the data's own.
+        """
+        folder, record = Path(folder), dict(self.record)
+        check_folder(folder, record["estimators"], overwrite=overwrite)
+        given = hand_over if isinstance(hand_over, Particles) else None
+        listing, listed = self._listing(given)
+        if hand_over is not None:
+            record["next_steps"] = next_steps(record, folder, given, listing)
+        threads = min(record.get("threads") or thread_count(), thread_count())
         staged = staging(folder, overwrite=overwrite, superseded=_earlier_files)
         with staged as scratch, running(threads=threads):
             # The listing comes last: it is plain Python, which starves the others' small steps.
-            pages, _, listing = side_by_side(
-                self._pages, lambda: self._write_arrays(scratch), self._listing
+            texts, _, star = side_by_side(
+                lambda: self._pages(record),
+                lambda: self._write_arrays(scratch),
+                lambda: None if listed is None else format_subset(listed),
             )
-            texts = {name: text for name, text in (listing | pages).items() if text}
+            texts = {listing: star, **texts} if listing and star else texts
             names = [*(path.name for path in scratch.iterdir()), *texts, "run.json"]
-            texts["run.json"] = format_record({**self.record, "files": sorted(names)})
+            texts["run.json"] = format_record({**record, "files": sorted(names)})
             for name, text in texts.items():
                 (scratch / name).write_text(text, encoding="utf-8", errors="surrogateescape")
+        return list(record.get("next_steps", ()))
 
     def _write_arrays(self, folder: Path) -> None:
         for name in self._coarse.keys() - _OVERLAYS.keys():
@@ -190,12 +210,16 @@ class Result:
         for path in folder.iterdir():  # The disk can work while the report is drawn.
             flush(path)
 
-    def _listing(self) -> dict[str, str]:
-        """Return the text of any STAR file, by its name."""
-        particles = self.recentred or self.for_relion
-        return {particle_files(self)[0]: format_subset(particles) or ""} if particles else {}
+    def _listing(self, given: Particles | None) -> tuple[str | None, Particles | None]:
+        """Return the name of any STAR file to write, and its particles."""
+        if self.recentred is not None:
+            return "recentred.star", self.recentred
+        if given is not None and not given.relion_reads_file:
+            state = self.record["inputs"]["ctf_state"]
+            return "for_relion.star", attrs.evolve(given, ctf_state=state)
+        return None if self.for_relion is None else "for_relion.star", self.for_relion
 
-    def _pages(self) -> dict[str, str]:
+    def _pages(self, record: Mapping[str, Any]) -> dict[str, str]:
         """Return the report and the ChimeraX script. A result that was loaded keeps its own."""
         if self.diagnostics is None:
             return dict(self._texts or {})
@@ -203,7 +227,7 @@ class Result:
 
         homolog, difference = self._coarse["homolog.mrc"], self._coarse["difference.mrc"]
         findings = Findings(
-            record=plain(self.record),
+            record=plain(record),
             trust=self.trust,
             answer=self._answer,
             homolog=homolog,
@@ -219,13 +243,6 @@ class Result:
         volume = self._coarse[name]
         volume = Volume(np.asarray(volume.data, np.float32), volume.voxel_size_angstrom)
         return volume.resampled(self.moments.box, self.moments.pixel_size_angstrom)
-
-
-def particle_files(result: Result) -> list[str]:
-    """Return the name of the STAR file that a result writes, if it has particles to write."""
-    if result.recentred is not None:
-        return ["recentred.star"]
-    return [] if result.for_relion is None else ["for_relion.star"]
 
 
 def map_file(estimator: str) -> str:

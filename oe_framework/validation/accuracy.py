@@ -13,7 +13,7 @@ _USUAL_ANGSTROM = 12.0  # A domain's shape shows, and any run's band reaches abo
 
 
 @attrs.frozen
-class Accuracy:
+class MapError:
     """Errors as a share of the homolog's own: over the whole map, and where the two differ most."""
 
     whole: float
@@ -22,7 +22,7 @@ class Accuracy:
 
 def map_error(
     found: Volume, /, *, truth: Volume, homolog: Volume, resolution_angstrom: float | None = None
-) -> Accuracy:
+) -> MapError:
     """Return ‖map − truth‖ / ‖homolog − truth‖, forgiving a move, a scale and any sharpening.
 
     The truth is a cube, and the homolog and the map are centred on it. They are compared at 12 Å
@@ -32,18 +32,14 @@ def map_error(
     if truth.data.shape != (grid[0],) * 3:
         raise InputError(f"the truth must be a cube; got shape {truth.data.shape}")
     resolution_angstrom = resolution_angstrom or max(_USUAL_ANGSTROM, 1 / band_limit(found))
-    return accuracy(found.resampled(*grid), homolog.resampled(*grid), truth, resolution_angstrom)
-
-
-def accuracy(found: Volume, homolog: Volume, truth: Volume, resolution_angstrom: float) -> Accuracy:
-    """The same, for three maps on one grid."""
+    found, homolog = found.resampled(*grid), homolog.resampled(*grid)
     result, start, target = (
         comparable(v, truth, resolution_angstrom, move=v is found).data
         for v in (found, homolog, truth)
     )
     error, missing = result - target, target - start
     region = subunit_region(missing)
-    return Accuracy(
+    return MapError(
         *(float(np.linalg.norm(error[at]) / np.linalg.norm(missing[at])) for at in (..., region))
     )
 

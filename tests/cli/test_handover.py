@@ -11,9 +11,9 @@ from example import OLD, OPTICS, ROWS, TEXT, read
 from helpers import star_text, write_raw_mrc
 
 from oe_framework import read_particles
-from oe_framework.cli.handover import next_steps, path_warnings
 from oe_framework.io.export import format_subset
 from oe_framework.report.chimerax import chimerax_script
+from oe_framework.results.handover import next_steps, path_warnings
 
 NAMED = OPTICS | {"OpticsGroupName": "ab", "ImageDimensionality": [2, 2]}
 WHOLE = "# version 30001\n" + star_text(optics=NAMED, particles=ROWS)
@@ -30,7 +30,7 @@ def after(option, words):
 def steps(result, particles, **changes):
     """Return what is printed for a run whose record differs so, section by section."""
     record = result.record | {name: result.record[name] | new for name, new in changes.items()}
-    return "\n".join(next_steps(attrs.evolve(result, record=record), Path("my run"), particles))
+    return "\n".join(next_steps(record, Path("my run"), particles))
 
 
 def test_the_command_is_a_gold_standard_refinement_of_the_users_own_file(result, particles):

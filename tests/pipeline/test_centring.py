@@ -7,13 +7,13 @@ from oe_framework import (
     phantom,
     read_particles,
 )
-from oe_framework.validation.accuracy import accuracy
+from oe_framework.validation.accuracy import map_error
 
 C4 = Reconstructor(symmetry="C4", resolution_angstrom=14)
 
 
 def score(volume, pair):
-    return accuracy(volume, pair[1], pair[0], 17.0)
+    return map_error(volume, truth=pair[0], homolog=pair[1], resolution_angstrom=17.0)
 
 
 def test_raw_picks_are_centred_and_cleaned(tmp_path):

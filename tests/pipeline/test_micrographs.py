@@ -21,7 +21,7 @@ from oe_framework import (
 from oe_framework.autocorrelation.conditions.shell import Shell, surface_layer
 from oe_framework.data.volume import interior_level, magnified
 from oe_framework.inference.moments import measure_homolog
-from oe_framework.validation.accuracy import accuracy
+from oe_framework.validation.accuracy import map_error
 
 ONE_PASS = Reconstructor(symmetry="C4", resolution_angstrom=14, poses=False)
 
@@ -45,7 +45,9 @@ def crowded(request, wide):
 def test_a_difference_is_found_among_neighbours(crowded, wide):
     found = ONE_PASS.run(crowded, wide[1])
     assert found.verdict is Verdict.SUPPORTED
-    assert accuracy(found.map, wide[1], wide[0], 17.0).whole < 0.35
+    assert (
+        map_error(found.map, truth=wide[0], homolog=wide[1], resolution_angstrom=17.0).whole < 0.35
+    )
     assert found.record["found"]["neighbours"] > 0.5
     assert 95 < found.record["found"]["neighbour_distance_angstrom"] < 150
     assert found.record["found"]["radius_angstrom"] < 82  # The box would allow 94.
@@ -62,7 +64,10 @@ def test_neighbours_are_no_difference_and_do_not_upset_a_ranking(crowded, wide):
 
 def test_the_papers_estimators_allow_for_neighbours(crowded, wide):
     found = attrs.evolve(ONE_PASS, estimator="twicing").run(crowded, wide[1])
-    assert accuracy(found.map, wide[1], wide[0], 17.0).subunit < 0.55
+    assert (
+        map_error(found.map, truth=wide[0], homolog=wide[1], resolution_angstrom=17.0).subunit
+        < 0.55
+    )
 
 
 def test_a_sparse_grid_has_no_neighbours(result):

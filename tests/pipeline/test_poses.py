@@ -17,7 +17,7 @@ from oe_framework import (
     phantom,
 )
 from oe_framework.data.atoms import density_of_points
-from oe_framework.validation.accuracy import accuracy
+from oe_framework.validation.accuracy import map_error
 
 POSED = Reconstructor(symmetry="C4", resolution_angstrom=14, poses=True)
 MICROSCOPE = Microscope(
@@ -26,7 +26,7 @@ MICROSCOPE = Microscope(
 
 
 def whole(volume, truth, homolog):
-    return accuracy(volume, homolog, truth, 17.0).whole
+    return map_error(volume, truth=truth, homolog=homolog, resolution_angstrom=17.0).whole
 
 
 def test_poses_beat_the_moments_and_keep_their_scale(result, pair):
@@ -78,7 +78,15 @@ def test_the_views_of_a_round_shell_are_found_again_in_the_fine_band():
     )
     particles = Microscope(snr=0.06, centring_error_angstrom=3).simulate(truth, 1000, seed=4)
     posed = attrs.evolve(POSED, symmetry="I", resolution_angstrom=10, recentre=False)
-    assert accuracy(posed.run(particles.particles(), homolog).map, homolog, truth, 12.0).whole < 0.3
+    assert (
+        map_error(
+            posed.run(particles.particles(), homolog).map,
+            truth=truth,
+            homolog=homolog,
+            resolution_angstrom=12.0,
+        ).whole
+        < 0.3
+    )
 
 
 def test_a_symmetric_difference_brings_no_such_warning(result, mixed):
@@ -109,7 +117,9 @@ def test_an_unrelated_homolog_is_not_refined_into_a_difference(particles):
 def test_a_mask_confines_the_difference(particles, pair):
     near = ndimage.maximum_filter(pair[0].data - pair[1].data, 5) > 0.1
     found = POSED.run(particles[:600], pair[1], mask=Volume(np.float32(~near), 5.5))
-    assert accuracy(found.map, pair[1], pair[0], 17.0).subunit > 0.7
+    assert (
+        map_error(found.map, truth=pair[0], homolog=pair[1], resolution_angstrom=17.0).subunit > 0.7
+    )
 
 
 def test_the_papers_estimators_use_poses_only_if_asked(particles, homolog):

@@ -19,14 +19,14 @@ from oe_framework import (
 )
 from oe_framework.autocorrelation.gauss_newton import GaussNewton
 from oe_framework.io.export import format_particles
-from oe_framework.validation.accuracy import accuracy
+from oe_framework.validation.accuracy import map_error
 
 C4 = Reconstructor(symmetry="C4", resolution_angstrom=14, poses=False)
 QUICK = attrs.evolve(C4, estimator="least-squares")
 
 
 def score(volume, pair):
-    return accuracy(volume, pair[1], pair[0], 17.0)
+    return map_error(volume, truth=pair[0], homolog=pair[1], resolution_angstrom=17.0)
 
 
 def test_every_estimator_raises_the_subunit_and_local_fit_is_best(result, pair):

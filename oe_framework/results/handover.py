@@ -2,8 +2,9 @@
 
 import re
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from oe_framework.data.particles import Particles
 from oe_framework.io.stacks import StackImages
 from oe_framework.io.star import unusable_characters
 from oe_framework.maths.arrays import centred_axis, distances
-from oe_framework.results.result import Result, particle_files
 
 # The map has seen both half sets. Low-passed this far, it cannot carry noise between them.
 _FINEST_START_ANGSTROM = 20.0
@@ -24,12 +24,19 @@ _GOLD_STANDARD = (
     "--offset_range 5 --offset_step 2 --norm --scale --pad 2 --dont_combine_weights_via_disc",
 )
 
+Record = Mapping[str, Any]
 
-def next_steps(result: Result, folder: Path, particles: Particles | None) -> list[str]:
-    """Return the lines to print. `particles` are those that were read, or None for moments."""
-    if result.verdict == "does-not-fit":
+
+def next_steps(
+    record: Record, folder: Path, particles: Particles | None, listing: str | None = None
+) -> list[str]:
+    """Return the lines to print. `particles` are those that were read, or None for moments.
+
+    `listing` names the STAR file in `folder` that takes the place of their own, if one does.
+    """
+    if record["verdict"] == "does-not-fit":
         return []
-    symmetry = result.record["configuration"]["symmetry"]
+    symmetry = record["configuration"]["symmetry"]
     lines = [f"{'To refine':12} use the map as the reference in RELION or cryoSPARC"]
     if re.fullmatch(r"D\d*[13579]", symmetry):
         lines.append(
@@ -41,11 +48,16 @@ def next_steps(result: Result, folder: Path, particles: Particles | None) -> lis
             *lines,
             "  Moments name no particles, so there is no command to print. Start a 3D "
             f"auto-refinement of them with symmetry {symmetry}, a low-pass of "
-            f"{_start_angstrom(result):.0f} Å, and the reference not on an absolute greyscale",
+            f"{_start_angstrom(record):.0f} Å, and the reference not on an absolute greyscale",
         ]
     if (particles.boxes % 2).any():
         return [*lines, "  RELION needs an even box: extract the particles again in one"]
-    return [*lines, *_relion_steps(result, folder, particles), *_sorting_steps(result, folder)]
+    listed = folder / listing if listing else Path(particles.name)
+    return [
+        *lines,
+        *_relion_steps(record, folder, particles, listed),
+        *_sorting_steps(record, folder),
+    ]
 
 
 def path_warnings(particles: Particles, *files: Path) -> list[str]:
@@ -63,8 +75,8 @@ def path_warnings(particles: Particles, *files: Path) -> list[str]:
     ][:1]
 
 
-def _sorting_steps(result: Result, folder: Path) -> list[str]:
-    if all(site.occupancy is None for site in result.sites):
+def _sorting_steps(record: Record, folder: Path) -> list[str]:
+    if not any(site["occupancy_is_measured"] for site in record["sites"]):
         return []
     return [
         f"{'To sort':12} give every particle a pose, and pick out those with the difference",
@@ -72,8 +84,8 @@ def _sorting_steps(result: Result, folder: Path) -> list[str]:
     ]
 
 
-def _relion_steps(result: Result, folder: Path, particles: Particles) -> list[str]:
-    found, reference, lines = result.record["found"], folder / "map.mrc", []
+def _relion_steps(record: Record, folder: Path, particles: Particles, listed: Path) -> list[str]:
+    found, reference, lines = record["found"], folder / "map.mrc", []
     if isinstance(particles.source, StackImages) and any(
         stack.header.dtype.char == "e" for stack in particles.source.stacks
     ):
@@ -86,15 +98,14 @@ def _relion_steps(result: Result, folder: Path, particles: Particles) -> list[st
             _command("relion_image_handler --i", reference, "--multiply_constant -1 --o", inverted),
         ]
         reference = inverted
-    listed = next((folder / name for name in particle_files(result)), Path(particles.name))
     lines += path_warnings(particles, listed, reference)
     words: list[str | Path] = [
         *("mpirun -n 3 relion_refine_mpi --i", listed),
         *("--ref", reference, "--o", folder / "refine"),
-        f"--sym {result.record['configuration']['symmetry']}",
-        f"--ini_high {_start_angstrom(result):.0f} --firstiter_cc",
+        f"--sym {record['configuration']['symmetry']}",
+        f"--ini_high {_start_angstrom(record):.0f} --firstiter_cc",
         f"--particle_diameter {2 * found['radius_angstrom']:.0f}",
-        *_image_options(particles, result.record["inputs"]["ctf_state"]),
+        *_image_options(particles, record["inputs"]["ctf_state"]),
     ]
     return [*lines, " \\\n    ".join([_command(*words), *_GOLD_STANDARD])]
 
@@ -125,8 +136,8 @@ def _image_options(particles: Particles, ctf_state: str) -> Iterable[str]:
         yield "--trust_ref_size"  # The first optics group's grid may not be the map's.
 
 
-def _start_angstrom(result: Result) -> float:
-    return max(_FINEST_START_ANGSTROM, 1.5 * float(result.record["found"]["resolution_angstrom"]))
+def _start_angstrom(record: Record) -> float:
+    return max(_FINEST_START_ANGSTROM, 1.5 * float(record["found"]["resolution_angstrom"]))
 
 
 def _command(*words: str | Path) -> str:
