@@ -41,8 +41,8 @@ from oe_framework.reconstructor import Reconstructor
 from oe_framework.results.result import Result
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.registry import register, registered, resolve
-from oe_framework.simulation import Microscope, phantom
-from oe_framework.sites.sites import Site
+from oe_framework.simulation import Microscope, copies_of, phantom
+from oe_framework.sites.sites import Site, State
 from oe_framework.validation.accuracy import map_error
 from oe_framework.validation.fsc import fsc
 
@@ -79,6 +79,7 @@ __all__ = [
     "Site",
     "Spectrum",
     "SphericalBessel",
+    "State",
     "Symmetry",
     "TruncatedTwicing",
     "Twicing",
@@ -86,6 +87,7 @@ __all__ = [
     "Volume",
     "WholeMapEstimator",
     "assign",
+    "copies_of",
     "fsc",
     "map_error",
     "phantom",

@@ -1,6 +1,7 @@
 """Give every particle of a run a pose and a class.
 
-The classes are 1 like the homolog, 2 with the difference, and 3 neither: empty or junk.
+The classes are 1 like the homolog, 2 with the difference, and 3 neither. The columns
+oeSite1Copies, and so on, say how many copies of each site differ.
 """
 
 import argparse
@@ -8,6 +9,7 @@ import shlex
 from pathlib import Path
 
 from oe_framework.cli import options as shared
+from oe_framework.runtime.errors import InputError
 
 NAME = "assign"
 
@@ -15,6 +17,9 @@ NAME = "assign"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="RUN_DIR", help="what `oe reconstruct` wrote")
     shared.add_output(parser, "FILE.star", "the particles, for RELION")
+    choose, number = parser.add_mutually_exclusive_group().add_argument, shared.number(int, 1)
+    choose("--state", type=number, metavar="N", help="only these, turned to match state_N.mrc")
+    choose("--expand", type=number, metavar="SITE", help="a row for each copy, put in its mask")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="sort on this Dask cluster")
     shared.add_threads(parser)
 
@@ -24,28 +29,40 @@ def run(options: argparse.Namespace) -> None:
     from oe_framework.results.handover import path_warnings
     from oe_framework.runtime.files import check_writable
 
-    output, particles = options.output, particles_of_run(options.folder)
+    output, folder = options.output, options.folder
+    particles = particles_of_run(folder, options.state, options.expand)
     check_writable(output, overwrite=options.overwrite)
     with shared.checkpoint(output.with_name(f"{output.name}.checkpoint.npz")) as checkpoint:
         with shared.cluster(options.scheduler) as client:
             found = assign(
-                options.folder,
+                folder,
                 particles,
                 executor=client,
                 checkpoint=checkpoint,
                 threads=options.threads,
                 progress=True,
             )
+        if options.state:
+            found = found.state(options.state)
+        elif options.expand:
+            found = found.expanded(options.expand)
+        if not len(found.classes):
+            raise InputError(f"{folder}: no particle is in that state, or holds the molecule")
         found.save(output, overwrite=options.overwrite)
-    names = "like the homolog", "with the difference", "empty or junk"
+    names = "like the homolog", "with the difference", "empty, junk or something else"
     for number, (name, count) in enumerate(zip(names, found.counts(), strict=True), start=1):
         print(f"Class {number}      {count:,} {name} ({count / len(found.classes):.0%})")
     print(f"{'Particles':12} {output}")
-    wanted = 2 if found.counts()[1] else 1
-    chosen = output.with_name(f"{output.stem}_class_{wanted}.star")
-    print(f"{'To select':12} a class for refinement, with the run's map.mrc as its reference")
     for line in path_warnings(found.particles, output):
         print(line)
+    if options.state:
+        print(f"{'To refine':12} use C1, with the run's state_{options.state}.mrc as its reference")
+        return
+    wanted = 2 if found.counts()[1] else 1
+    chosen = output.with_name(f"{output.stem}_class_{wanted}.star")
+    mask = f"in C1, with site_{options.expand}_mask.mrc as its mask"
+    how = mask if options.expand else "with the run's map.mrc as its reference"
+    print(f"{'To select':12} a class for refinement, {how}")
     print(
         f"  relion_star_handler --i {shlex.quote(str(output))} --o {shlex.quote(str(chosen))} "
         f"--select rlnClassNumber --minval {wanted} --maxval {wanted}"

@@ -2,8 +2,13 @@
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from oe_framework.cli import options as shared
+from oe_framework.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from oe_framework import Symmetry, Volume
 
 NAME = "simulate"
 
@@ -93,6 +98,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SHARE",
         help="cut boxes from micrographs that particles cover this far; 0.7 is close-packed",
     )
+    add(
+        "--occupancy",
+        type=share,
+        metavar="SHARE",
+        help="make a mixture: this share of the copies has the domain, or the part under --omit",
+    )
+    add("--together", action="store_true", help="the copies of one particle fill together")
     add("--with-angles", action="store_true", help="write the true angles too")
     add("--seed", type=shared.number(int, 0), default=0, metavar="N")
     shared.add_threads(parser)
@@ -100,13 +112,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from oe_framework.data.homolog import Homolog
-    from oe_framework.maths.symmetry import Symmetry
+    from oe_framework.maths.symmetry import as_symmetry
     from oe_framework.runtime.files import check_space
     from oe_framework.runtime.parallel import running
-    from oe_framework.simulation import Microscope, phantom
+    from oe_framework.simulation import Microscope, copies_of, phantom
 
-    symmetry, folder = Symmetry(options.symmetry), options.output
+    symmetry, folder = as_symmetry(options.symmetry), options.output
     check_space(folder, 4 * options.count * options.box**2, f"-n {options.count}")
     microscope = Microscope(
         snr=options.snr,
@@ -121,27 +132,50 @@ def run(options: argparse.Namespace) -> None:
         crowding=options.crowding,
     )
     with running(threads=options.threads, progress=True):
-        homolog = None
+        homolog: Volume | None
         if options.molecule is None:
             voxel = options.pixel_size or 224 / options.box
             truth, homolog = phantom(
                 symmetry, box=options.box, voxel_size_angstrom=voxel, seed=options.seed
             )
         else:
-            molecule = shared.with_its_warnings(shared.homolog(options.molecule, options))
-            known = Homolog.measure(molecule, symmetry)
-            voxel = options.pixel_size or round(3 * known.radius_angstrom / options.box, 2)
-            truth = known.volume.resampled(options.box, voxel, known.centre_angstrom).rotated(
-                known.rotation
-            )
-        simulation = microscope.simulate(truth, options.count, seed=options.seed)
+            truth, homolog = _given(options, symmetry)
+        parts, occupancy = [], 1.0 if options.occupancy is None else options.occupancy
+        if homolog is not None and occupancy < 1:
+            parts = copies_of(truth, homolog, "C1" if options.together else symmetry)
+        simulation = microscope.simulate(
+            truth, options.count, seed=options.seed, parts=parts, occupancy=occupancy
+        )
         simulation.save(
             folder, homolog=homolog, with_angles=options.with_angles, overwrite=options.overwrite
         )
     print(
         f"{'Particles':12} {folder / 'particles.star'}: {options.count:,} images of {options.box} "
-        f"px at {voxel:g} Å"
+        f"px at {truth.voxel_size_angstrom:g} Å"
     )
     print(f"{'Truth':12} {folder / 'truth.mrc'}")
     if homolog is not None:
         print(f"{'Homolog':12} {folder / 'homolog.mrc'}")
+
+
+def _given(options: argparse.Namespace, symmetry: "Symmetry") -> tuple["Volume", "Volume | None"]:
+    """Return the molecule on the group's axes. For a mixture, also return it less its part."""
+    from oe_framework.data.homolog import Homolog
+
+    is_mixture = options.occupancy is not None
+    if is_mixture and not options.omit:
+        raise InputError(f"{options.molecule}: name the part that comes and goes, with --omit")
+    whole = argparse.Namespace(**{**vars(options), "omit": ()}) if is_mixture else options
+    known = Homolog.measure(
+        shared.with_its_warnings(shared.homolog(options.molecule, whole)), symmetry
+    )
+    voxel = options.pixel_size or round(3 * known.radius_angstrom / options.box, 2)
+
+    def placed(each: Homolog) -> "Volume":
+        return each.volume.resampled(options.box, voxel, each.centre_angstrom).rotated(
+            each.rotation
+        )
+
+    if not is_mixture:
+        return placed(known), None
+    return placed(known), placed(known.with_map(shared.homolog(options.molecule, options)))

@@ -18,7 +18,7 @@ class ParticleClass(IntEnum):
 
 @attrs.frozen(kw_only=True)
 class Share:
-    """The share of the particles that have a difference, and its 95% interval."""
+    """The share of the particles or copies that have something, and its 95% interval."""
 
     value: float
     low: float
@@ -33,8 +33,10 @@ class Sorted:
         particles: with the origins that centre the map on each image.
         angles_degrees: (n, 3) rot, tilt and psi.
         classes: (n,) each one's `ParticleClass`.
+        patterns: (n, copies) which copies differ, of any parts that were counted.
     """
 
     particles: Particles
     angles_degrees: Array
     classes: Array
+    patterns: Array | None = None

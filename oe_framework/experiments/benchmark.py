@@ -55,7 +55,7 @@ _KINDS = (
     Problem("crowded", "D2", attrs.evolve(_USUAL, crowding=0.35)),
 )
 _NOISE = [Problem(f"SNR {snr:g}", "C4", Microscope(snr=snr)) for snr in (0.02, 0.05, 0.15, 0.5)]
-_SIZES = [Problem(f"hole of {r} Å", hole_angstrom=r) for r in (7, 11, 17, 26)]
+_SIZES = [Problem(f"hole of {r} Å", hole_angstrom=r) for r in (3, 6, 10, 20)]
 
 
 @attrs.frozen(kw_only=True)
@@ -120,12 +120,17 @@ def exhibit(rows: Sequence[Row]) -> Exhibit:
     for name, own in by_name.items():
         kinds.plot([p.name for p in _KINDS], _means(own, _KINDS, "whole"), "o", label=name)
         noise.loglog(_means(own, _NOISE, "snr"), _means(own, _NOISE, "whole"), "o-")
-        size.plot(100 * _means(own, _SIZES, "difference"), _means(own, _SIZES, "whole"), "o-")
+        size.semilogx(100 * _means(own, _SIZES, "difference"), _means(own, _SIZES, "whole"), "o-")
     kinds.set(ylabel="whole-map error (the homolog's is 1)")
     kinds.tick_params("x", labelrotation=30)
     _label(kinds, "Symmetry and conditions", "")
     _label(noise, "Noise", "SNR of a pixel")
     _label(size, "Size of the difference", "‖truth − homolog‖ / ‖truth‖ (%)")
+    noise.set_xticks([each.microscope.snr for each in _NOISE])
+    size.set_xticks([10, 20, 50])
+    for axis in (noise.xaxis, size.xaxis, size.yaxis):
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
     figure.legend(loc="outside right center", frameon=False)
     return Exhibit(
         title=f"benchmark: {len(first)} simulated problems of {_PARTICLES:,} particles, no poses",
@@ -189,5 +194,4 @@ def _means(rows: Sequence[Row], problems: Sequence[Problem], column: str) -> np.
 def _label(axes: Axes, title: str, across: str) -> None:
     axes.axhline(1, color="grey", linestyle=":")
     axes.set(title=title, xlabel=across)
-    axes.yaxis.set_major_formatter("{x:g}")
     axes.spines[["top", "right"]].set_visible(False)

@@ -10,7 +10,7 @@ from oe_framework.inference.scan import Scan, Voxel
 from oe_framework.inference.shapes import MOST_BELT_HEIGHT, is_ring
 from oe_framework.maths.arrays import Array
 from oe_framework.maths.symmetry import Symmetry
-from oe_framework.maths.voxels import distance_angstrom, positions_angstrom
+from oe_framework.maths.voxels import distance_angstrom, nearest_set, positions_angstrom
 
 MOST_REGIONS = 12  # A difference in more pieces than this is better seen than listed.
 _FOOT = 2.0  # Deviations of the blur. A piece is taken out to this far from its edge.
@@ -134,19 +134,13 @@ def _copies_in(body: Array, peak: Voxel, size: Array, symmetry: Symmetry) -> Arr
         # On a grid, a neck may part some copies and not their like.
         is_even = peaks_in_each[0] == 0 and np.ptp(peaks_in_each[1:]) == 0
         if is_even and tops.max() > best.max():
-            best = tops[_nearest(tops > 0)] * body
+            best = tops[nearest_set(tops > 0)] * body
     return best
-
-
-def _nearest(inside: Array) -> tuple[Array, ...]:
-    """Return, for every voxel, the indices of the nearest one that is set."""
-    edt = scipy.ndimage.distance_transform_edt
-    return tuple(edt(~inside, return_distances=False, return_indices=True))
 
 
 def _shared_out(shoulder: Array, regions: list[Region], joined: list[int]) -> list[Region]:
     """Give each voxel of a shoulder to the nearest copy of the regions that it joins."""
-    nearest = _nearest(np.any([regions[index].body for index in joined], axis=0))
+    nearest = nearest_set(np.any([regions[index].body for index in joined], axis=0))
     return [
         attrs.evolve(region, labels=np.where(shoulder, region.labels[nearest], region.labels))
         if index in joined

@@ -1,6 +1,7 @@
 """RELION's Euler angles, and cryoSPARC's rotation vectors."""
 
 import numpy as np
+import scipy
 
 from oe_framework.maths.arrays import Array
 
@@ -23,3 +24,9 @@ def angles_of_rotation_vectors(vectors: Array) -> Array:
     total, gap = np.arctan2(z, w), np.arctan2(-x, y)  # Half of rot + psi and of rot − psi.
     tilt = 2 * np.arctan2(np.hypot(x, y), np.hypot(z, w))
     return np.degrees(np.column_stack([total + gap, tilt, total - gap]))
+
+
+def euler_angles(matrices: Array) -> Array:
+    """Return the (n, 3) angles in degrees that `euler_matrices` takes to these rotations."""
+    rotations = scipy.spatial.transform.Rotation.from_matrix(matrices.mT)
+    return angles_of_rotation_vectors(rotations.as_rotvec())

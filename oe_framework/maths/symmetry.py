@@ -100,3 +100,36 @@ class Symmetry:
 def as_symmetry(symmetry: Symmetry | str) -> Symmetry:
     """Accept a group or its name."""
     return symmetry if isinstance(symmetry, Symmetry) else Symmetry(symmetry)
+
+
+@attrs.frozen(eq=False)
+class Cosets:
+    """The copies of a site under a group. One on an axis has fewer than the group's order.
+
+    Attributes:
+        group: (order, 3, 3).
+        rotations: (copies, 3, 3) take the site to each copy. The identity is first.
+        moves: (order, copies) the copy that each member of the group takes each one to.
+    """
+
+    group: Array
+    rotations: Array
+    moves: Array
+
+    @classmethod
+    def of(cls, symmetry: Symmetry, centre: Array, copies: int) -> "Cosets":
+        """If the group cannot give a site at `centre` that many copies, they count as one."""
+        group = symmetry.rotations
+        products = np.einsum("aij,bjk,cik->abc", group, group, group, optimize=True).argmax(axis=-1)
+        nearest = np.argsort(np.linalg.norm(group @ centre - centre, axis=1), kind="stable")
+        keeping = nearest[: max(len(group) // copies, 1)]
+        if (
+            len(keeping) * copies != len(group)
+            or not np.isin(products[keeping][:, keeping], keeping).all()
+        ):
+            keeping = nearest
+        firsts, numbers = np.unique(products[:, keeping].min(axis=1), return_inverse=True)
+        return cls(group, group[firsts], numbers[products[:, firsts]])
+
+    def __len__(self) -> int:
+        return len(self.rotations)

@@ -21,3 +21,9 @@ def distance_angstrom(inside: Array, voxel_angstrom: float, most_angstrom: float
     near = scipy.ndimage.distance_transform_edt(~inside[window]) * voxel_angstrom
     distance[window] = np.minimum(near, most_angstrom)
     return distance
+
+
+def nearest_set(inside: Array) -> tuple[Array, ...]:
+    """Return, for every voxel, the indices of the nearest one that is set."""
+    edt = scipy.ndimage.distance_transform_edt
+    return tuple(edt(~inside, return_distances=False, return_indices=True))

@@ -39,7 +39,9 @@ class Reconstruction:
 
     def without_difference(self) -> "Reconstruction":
         """Return the homolog alone. The half sets still show what was found."""
-        return attrs.evolve(self, structure=Structure(self.structure.homolog))
+        homolog = self.structure.homolog
+        nothing = attrs.evolve(homolog, data=np.zeros_like(homolog.data))
+        return attrs.evolve(self, structure=Structure(homolog, nothing))
 
     def half_set_fsc(self) -> ShellCorrelation:
         """Correlate the half sets' differences. Their whole maps would share the homolog."""

@@ -52,9 +52,11 @@ def centre_picks(
     is_needed = _is_off_centre(posed.centring_error_angstrom, posed.reconstruction, extent)
     if not (is_needed if plan.recentre is None else plan.recentre):
         return None
-    from oe_framework.poses.streaming import sort_all
+    from oe_framework.poses.streaming import COLUMNS, sort_all
 
-    inputs = signature(data, plan.configuration, homolog.volume.data, plan.mask and plan.mask.data)
+    inputs = signature(
+        data, COLUMNS, plan.configuration, homolog.volume.data, plan.mask and plan.mask.data
+    )
     checkpoint = Checkpoint(plan.checkpoint, "re-centring", inputs)
     placements = sort_all(data, posed.sorter(), plan.executor, checkpoint)
     kept = np.flatnonzero(placements.classes != ParticleClass.NEITHER)

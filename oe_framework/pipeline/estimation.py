@@ -180,7 +180,7 @@ def _run(
     )
     symmetry = fitted.expansion.harmonics.symmetry
     reconstruction = Reconstruction(
-        structure=Structure.of(homolog, difference),
+        structure=Structure(homolog, difference),
         half_differences=(one, two),
         held_out=held_out,
         band=used.expansion.band,

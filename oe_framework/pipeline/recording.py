@@ -28,7 +28,7 @@ from oe_framework.results.record import Found
 from oe_framework.results.result import POSES, Result, map_file
 from oe_framework.runtime.parallel import thread_count
 from oe_framework.runtime.registry import describe
-from oe_framework.sites.answer import Answer
+from oe_framework.sites.answer import Answer, density_file, state_file
 
 if TYPE_CHECKING:
     from oe_framework.pipeline.refinement import Posed
@@ -120,7 +120,16 @@ def _maps(stages: Stages) -> dict[str, Volume]:
     if posed is not None:
         maps["backprojection.mrc"] = posed.final.plain_map()
     if posed is not None and posed.reconstruction is not None:
-        own[next(iter(own)) if stages.fit.leader else POSES] = posed.reconstruction
+        own[next(iter(own)) if stages.fit.leader else POSES] = (
+            found if posed.differs else posed.reconstruction
+        )
+    for number, component in enumerate(structure.components, start=1):
+        if stages.answer.sites[number - 1].varies:
+            maps[density_file(number)] = component.density
+    for number, state in enumerate(stages.answer.states, start=1):
+        maps[state_file(number)] = added(
+            structure.homolog, structure.difference_with(state.pattern)
+        )
     return maps | {map_file(name): each.structure.whole for name, each in own.items()}
 
 

@@ -14,7 +14,7 @@ from oe_framework.covariance.extent import picks_snr
 from oe_framework.covariance.survey import widest_band
 from oe_framework.data.homolog import Homolog, working_grid
 from oe_framework.data.particles import Particles
-from oe_framework.data.sorting import ParticleClass, Share, Sorted
+from oe_framework.data.sorting import ParticleClass, Sorted
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.data.volume import Volume, resampled_mask
 from oe_framework.inference.comparison import POSED, Comparison
@@ -44,7 +44,6 @@ _FAINT = 60.0  # Below this SNR, the moments of many more images may know more t
 # the molecule, is how real molecules depart from their models. It is left out of the map.
 _FAINT_SHARE, _SCATTERS = 0.18, 3.0
 _DENSE_CORE = 0.5  # Of the protein's density. Neighbours leave a hollow there, if anything.
-_SURELY_ONE_SIDED = 1.0  # In log-likelihood, for each image.
 _CORE = (
     "the particles seem to have something round in their middle. In a layer this dense it cannot "
     "be told from the neighbours, so the map leaves it out"
@@ -95,14 +94,6 @@ class Posed:
             parts.append(Placements.of(half.draws.poses, half.draws.poses, classes, offset, width))
             rows.append(indices[: len(classes)])
         return Placements.joined(parts).applied(state.task.particles[np.concatenate(rows)])
-
-    def occupancy(self, mask: Volume) -> Share | None:
-        """Return the share of the particles that differ under a mask, if that can be told."""
-        final, state = self.final, self.final.state
-        pairs = zip(state.halves, final.half_differences, strict=True)
-        state = state.with_halves([attrs.evolve(half, difference=each) for half, each in pairs])
-        mixture = state.mixture(state.prior.grid.density(mask, final.offset_angstrom).clip(0, 1))
-        return None if mixture is None else mixture.occupancy
 
     def sorter(self) -> Sorter:
         """Return what sorts the rest of the particles."""
@@ -158,7 +149,7 @@ def final_poses(plan: Plan, homolog: Homolog, state: Refinement, fit: MomentsFit
     evidence = _evidence(final, shape)
     if not evidence.is_conclusive:
         return Posed(final, evidence)
-    posed = Posed(final, evidence, final.reconstruction(), _search(plan, homolog, final))
+    posed = Posed(final, evidence, final.reconstruction(), search_of(plan, homolog, final))
     plan.log.found("Picks", f"{evidence.kept:.0%} of the sample hold this molecule")
     _warn(plan, evidence, posed.differs)
     return posed
@@ -191,7 +182,8 @@ def _band(plan: Plan, particles: Particles, homolog: Homolog, moments: Moments) 
     return Band(min(moments.band.resolution_angstrom, affordable), widest.box_radius_angstrom)
 
 
-def _search(plan: Plan, homolog: Homolog, final: FinalMap) -> Search:
+def search_of(plan: Plan, homolog: Homolog, final: FinalMap) -> Search:
+    """Find what stands out in the map that has no prior."""
     model, grid = final.model, final.model.grid
     known, one, two = map(final.placed, (model.homolog, *final.plain))
     allowed = grid.volume(final.state.prior.allowed_beside(final.difference))
@@ -210,12 +202,6 @@ def _search(plan: Plan, homolog: Homolog, final: FinalMap) -> Search:
 def _warn(plan: Plan, evidence: PoseEvidence, differs: bool) -> None:
     if differs and evidence.core > _DENSE_CORE:
         plan.log.warn(_CORE)
-    if differs and evidence.one_sidedness > _SURELY_ONE_SIDED:
-        plan.log.warn(
-            f"the difference seems to lack {plan.symmetry} symmetry: single images have it on one "
-            "side more than on the others, and the map shows the average. Run again with "
-            "--symmetry C1"
-        )
     if evidence.coverage < ONE_SIDED_VIEWS:
         plan.log.warn(
             f"the views are mostly from one direction, and cover only {evidence.coverage:.0%} of "
@@ -227,7 +213,7 @@ def _warn(plan: Plan, evidence: PoseEvidence, differs: bool) -> None:
 def _evidence(final: FinalMap, shape: Compactness) -> PoseEvidence:
     state, free_band = final.state, final.state.free_band
     assert free_band is not None
-    mixture = state.mixture() if state.is_conclusive else None
+    mixture = state.two_states() if state.is_conclusive else None
     return PoseEvidence(
         images=state.images,
         rounds=state.rounds,

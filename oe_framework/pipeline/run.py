@@ -73,7 +73,7 @@ def reconstruct(
         found = allowed_map(plan, decision, fit, leading.reconstruction, posed)
         centring_error = report_centring(plan, extent, decision, fit, leading, posed)
     with log.timed("sites"):
-        answer = find_sites(plan, homolog, decision, found, fit, posed)
+        answer, found = find_sites(plan, homolog, decision, found, fit, posed)
 
     stages = Stages(
         given=given,

@@ -14,6 +14,7 @@ from oe_framework.inference.detection import (
     why_withheld,
 )
 from oe_framework.inference.moments import as_ended
+from oe_framework.inference.stoichiometry import Mixture
 from oe_framework.model.frame import Frame
 from oe_framework.model.reconstruction import Reconstruction
 from oe_framework.pipeline.estimation import MomentsFit
@@ -22,10 +23,12 @@ from oe_framework.runtime.parallel import side_by_side
 from oe_framework.sites.answer import Answer
 from oe_framework.sites.averages import Averages, averages
 from oe_framework.sites.pieces import share_in, weigh
-from oe_framework.sites.sites import Placing
+from oe_framework.sites.sites import Placing, states_of
 
 if TYPE_CHECKING:
     from oe_framework.pipeline.refinement import Posed
+
+_SURELY_ONE_SIDED = 1.0  # In log-likelihood, for each image.
 
 
 def find_sites(
@@ -35,8 +38,11 @@ def find_sites(
     found: Reconstruction,
     fit: MomentsFit,
     posed: "Posed | None",
-) -> Answer:
-    """Describe the regions that the decision rests on, and what it could have missed."""
+) -> tuple[Answer, Reconstruction]:
+    """Describe the regions that the decision rests on, and what it could have missed.
+
+    Also return the map, which then has every site that was counted at full strength.
+    """
     posed = posed if posed and posed.reconstruction else None
     search = decision.search if decision.verdict.is_believed else None
     # The paper's estimators show a piece at half strength, or in deep noise. So the sites are
@@ -60,14 +66,28 @@ def find_sites(
         order=plan.symmetry.order,
     )
 
-    def with_sites() -> Answer:
+    def with_sites() -> tuple[Answer, Reconstruction]:
         if search is None or not search.regions:
-            return bare
-        pieces = weigh(search.regions, search.rest.comparison)
-        shares = [None if posed is None else posed.occupancy(piece.mask()) for piece in pieces]
-        sites, masks = zip(*map(placing.site, pieces, shares), strict=True)
-        listed = share_in(pieces, searched.structure.difference)
-        return attrs.evolve(bare, sites=sites, masks=masks, listed_share=listed)
+            return bare, found
+        if posed is None:
+            pieces, mixture, whole = (
+                weigh(search.regions, search.rest.comparison),
+                Mixture([]),
+                found,
+            )
+        else:
+            from oe_framework.pipeline.mixture import count_parts
+
+            pieces, mixture, whole = count_parts(plan, homolog, posed, placing)
+        sites = placing.sites(pieces, mixture)
+        answer = attrs.evolve(
+            bare,
+            sites=sites,
+            masks=tuple(map(placing.mask, pieces)),
+            states=states_of(mixture, sites),
+            listed_share=share_in(pieces, (whole if posed else searched).structure.difference),
+        )
+        return answer, whole
 
     def find_limit() -> DetectionLimit | None:
         return None if search is None or withheld else _limit(search, fit, posed)
@@ -78,8 +98,20 @@ def find_sites(
         structure = found.structure
         return averages(posed.sample(), structure.homolog, structure.whole, plan.symmetry)
 
-    views, answer, smallest = side_by_side(find_averages, with_sites, find_limit)
-    return attrs.evolve(answer, limit=smallest, averages=views)
+    views, (answer, found), smallest = side_by_side(find_averages, with_sites, find_limit)
+    is_explained = any(site.varies and site.filling != "together" for site in answer.sites)
+    if (
+        posed
+        and answer.sites
+        and not is_explained
+        and posed.evidence.one_sidedness > _SURELY_ONE_SIDED
+    ):
+        plan.log.warn(
+            f"the difference seems to lack {plan.symmetry} symmetry: single images have it on one "
+            "side more than on the others, and the map shows the average. Run again with "
+            "--symmetry C1"
+        )
+    return attrs.evolve(answer, limit=smallest, averages=views), found
 
 
 def _limit(search: Search, fit: MomentsFit, posed: "Posed | None") -> DetectionLimit | None:

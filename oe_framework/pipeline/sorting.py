@@ -1,5 +1,7 @@
 """After a run: every particle's pose and class, under that run's map."""
 
+import itertools
+from collections.abc import Mapping
 from pathlib import Path
 
 import attrs
@@ -7,25 +9,31 @@ import numpy as np
 
 from oe_framework.data.digest import digest, signature
 from oe_framework.data.particles import Particles
-from oe_framework.data.sorting import Sorted
+from oe_framework.data.sorting import ParticleClass, Sorted
 from oe_framework.data.volume import Volume
 from oe_framework.inference.verdict import Verdict
 from oe_framework.io.inputs import read_recorded_particles
 from oe_framework.io.mrc import read_map
 from oe_framework.io.records import read_run
-from oe_framework.maths.arrays import distances
+from oe_framework.maths.arrays import Array, distances
 from oe_framework.maths.band import Band
-from oe_framework.maths.symmetry import Symmetry
+from oe_framework.maths.symmetry import Cosets, Symmetry
+from oe_framework.model.structure import Component, Structure
+from oe_framework.poses.counting import Counter, Gauge
+from oe_framework.poses.forward import density_unit
 from oe_framework.poses.grid import Grid
 from oe_framework.poses.images import Reader
 from oe_framework.poses.refinement import Task
 from oe_framework.poses.schedule import settle
 from oe_framework.poses.sorting import Sorter
-from oe_framework.poses.streaming import sort_all
+from oe_framework.poses.streaming import COLUMNS, sort_all
 from oe_framework.results.record import RunRecord
+from oe_framework.results.result import Result
 from oe_framework.runtime.checkpoint import Checkpoint
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.parallel import Submitter
+from oe_framework.sites.answer import density_file
+from oe_framework.sites.sites import Site
 
 _FEWEST = 20  # Images in each half set, to learn the noise from.
 _SURFACE = 0.25  # Of the highest density.
@@ -33,23 +41,44 @@ _SURFACE = 0.25  # Of the highest density.
 
 @attrs.frozen(eq=False)
 class Reference:
-    """What sorting needs of a run. `name` is for messages."""
+    """What sorting needs of a run. `name` is for messages.
+
+    Attributes:
+        densities: one copy of each site that comes and goes, by its index. Runs of earlier
+            releases have none.
+    """
 
     name: str
     record: RunRecord
     homolog: Volume
     difference: Volume
+    densities: Mapping[int, Volume]
 
     @classmethod
-    def load(cls, folder: Path) -> "Reference":
-        name = folder / "run.json"
-        record = RunRecord.of(read_run(folder), name)
-        maps = (read_map(folder / f"{each}.mrc") for each in ("homolog", "difference"))
-        return cls(str(name), record, *maps)
+    def of(cls, run: Result | Path) -> "Reference":
+        if isinstance(run, Result):
+            record = RunRecord.of(run.record, "the result")
+            densities = {i: run.density(site) for i, site in enumerate(run.sites) if _counted(site)}
+            return cls("the result", record, run.homolog, run.difference, densities)
+        record = RunRecord.of(read_run(run), run / "run.json")
+        counted = (index for index, site in enumerate(record.sites) if _counted(site))
+        densities = {index: read_map(run / density_file(index + 1)) for index in counted}
+        homolog, difference = (read_map(run / f"{each}.mrc") for each in ("homolog", "difference"))
+        return cls(str(run / "run.json"), record, homolog, difference, densities)
 
     @property
-    def symmetry(self) -> Symmetry:
-        return Symmetry(self.record.configuration.get("symmetry", ""))
+    def has_two_states(self) -> bool:
+        """Whether a particle has the whole difference or none of it, which is the surer test."""
+        sites = [self.record.sites[index] for index in self.densities]
+        patterns = ([state.pattern[i] for i in self.densities] for state in self.record.states)
+        is_split = any(len(set(itertools.chain(*pattern))) > 1 for pattern in patterns)
+        is_singly = any(site.copies > 1 and site.filling != "together" for site in sites)
+        is_constant = any(site.is_belt or site.occupancy == 1 for site in self.record.sites)
+        return not (sites and (is_split or is_singly or is_constant))
+
+
+def _counted(site: Site) -> bool:
+    return site.varies and site.stoichiometry is not None
 
 
 def recorded_particles(record: RunRecord, name: str) -> Particles:
@@ -76,8 +105,11 @@ def recorded_particles(record: RunRecord, name: str) -> Particles:
 
 def assign_all(
     reference: Reference, particles: Particles, executor: Submitter | None, checkpoint: Path | None
-) -> Sorted:
-    """Learn the noise, the views and the occupancy from a sample, then sort every particle."""
+) -> tuple[Sorted, dict[int, Array]]:
+    """Learn the noise and the views from a sample, then sort every particle.
+
+    Also return, for each site whose occupancy is known, the (n, copies) that differ.
+    """
     verdict = reference.record.verdict
     if not verdict.is_believed:
         raise InputError(f"{reference.name}: its verdict is {verdict}, so it has no map to sort by")
@@ -87,25 +119,49 @@ def assign_all(
         )
     sorter = _sorter(reference, particles)
     maps = reference.homolog.data, reference.difference.data
-    saver = Checkpoint(checkpoint, "sorting", signature(particles, reference.symmetry, *maps))
-    return sort_all(particles, sorter, executor, saver).applied(particles)
+    saver = Checkpoint(
+        checkpoint, "sorting", signature(particles, COLUMNS, reference.record.symmetry, *maps)
+    )
+    found = sort_all(particles, sorter, executor, saver).applied(particles)
+    holds, sites = found.classes != ParticleClass.NEITHER, reference.record.sites
+    if sites and all(site.is_belt for site in sites):  # A belt is no difference here.
+        found.classes[holds] = ParticleClass.LIKE_HOMOLOG
+    differs = found.classes == ParticleClass.DIFFERENT
+    known = {
+        i: differs if s.varies else holds for i, s in enumerate(sites) if s.occupancy is not None
+    }
+    patterns = {index: each[:, None] for index, each in known.items()}
+    if sorter.counter is not None and found.patterns is not None:
+        ends = np.cumsum([len(each.copies) for each in sorter.counter.gauge.components])
+        patterns |= zip(reference.densities, np.split(found.patterns, ends, axis=1), strict=False)
+    shape = {index: (len(particles), sites[index].copies) for index in patterns}
+    return found, {index: np.broadcast_to(each, shape[index]) for index, each in patterns.items()}
 
 
 def _sorter(reference: Reference, particles: Particles) -> Sorter:
     found, verdict = reference.record.found, reference.record.verdict
     width = float((particles.boxes * particles.pixel_sizes_angstrom).min())
     grid = Grid(Band(found.resolution_angstrom, width / 2))
-    homolog, difference = (
-        grid.volume(grid.density(volume, found.homolog_offset_angstrom))
-        for volume in (reference.homolog, reference.difference)
+
+    def on_grid(volume: Volume) -> Volume:
+        return grid.volume(grid.density(volume, found.homolog_offset_angstrom))
+
+    counted = {} if reference.has_two_states else reference.densities
+    sites = [reference.record.sites[index] for index in counted]
+    components = tuple(
+        _component(site, on_grid(density), reference.record.symmetry)
+        for site, density in zip(sites, counted.values(), strict=True)
     )
+    structure = Structure(on_grid(reference.homolog), on_grid(reference.difference), components)
+    homolog = structure.homolog
+    difference = structure.difference_with([each.occupancy for each in components])
     inside = homolog.data > _SURFACE * homolog.data.max()
     task = Task(
         particles=particles,
         reader=Reader(grid=grid, normalise=found.normalised, dark=found.polarity == "dark"),
         homolog=homolog,
         radius_angstrom=float(distances(*homolog.axes_angstrom())[inside].max()),
-        group=reference.symmetry.rotations,
+        group=reference.record.symmetry.rotations,
         starts=(difference, difference) if verdict is Verdict.SUPPORTED else (),
         reject_outliers=bool(reference.record.configuration.get("reject_outliers", True)),
     )
@@ -115,4 +171,24 @@ def _sorter(reference: Reference, particles: Particles) -> Sorter:
             f"{particles.name}: single images are too faint to align, so their poses and classes "
             "would be those of noise"
         )
-    return Sorter.of(state.halves[0], state, found.homolog_offset_angstrom / width)
+    sorter = Sorter.of(state.halves[0], state, found.homolog_offset_angstrom / width)
+    if not components:
+        return sorter
+    unit, other = density_unit(homolog), structure.difference_with([0] * len(components))
+    scaled = [attrs.evolve(c, density=grid.volume(c.density.data / unit)) for c in components]
+    gauge = Gauge.of(state.halves[0].model, difference.data / unit, other.data / unit, scaled)
+    shares = [
+        np.array(site.stoichiometry)[:: site.copies // len(component.copies)]
+        for site, component in zip(sites, components, strict=True)
+    ]
+    return attrs.evolve(sorter, counter=Counter(gauge, shares))
+
+
+def _component(site: Site, density: Volume, symmetry: Symmetry) -> Component:
+    """Copies that go together are surer to be told as one."""
+    copies = Cosets.of(symmetry, np.array(site.centre_angstrom), site.copies).rotations
+    component = Component(density, copies, site.occupancy or 1.0)
+    if site.filling != "together":
+        return component
+    whole = attrs.evolve(density, data=component.every_copy.sum(axis=0))
+    return Component(whole, copies[:1], component.occupancy)

@@ -81,7 +81,7 @@ class FinalMap:
         densities = self.model.homolog, self.difference, *self.half_differences
         homolog, difference, one, two = map(self.placed, densities)
         return Reconstruction(
-            structure=Structure.of(homolog, difference, first.occupancy),
+            structure=Structure(homolog, difference),
             half_differences=(one, two),
             held_out=self.held_out,
             band=grid.band,

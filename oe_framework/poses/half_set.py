@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from oe_framework.maths.arrays import Array
+from oe_framework.model.amplitudes import Amplitudes
 from oe_framework.poses.backprojection import Backprojection, Inserted
 from oe_framework.poses.expectation import Draws, Sampler
 from oe_framework.poses.forward import ForwardModel
@@ -17,7 +18,6 @@ from oe_framework.poses.maximisation import Linearised
 from oe_framework.poses.outliers import Cutoffs, gains_by_map
 from oe_framework.poses.pose import PosePrior
 from oe_framework.poses.search import Templates, slices_all_round
-from oe_framework.poses.states import Amplitudes
 from oe_framework.runtime.parallel import threaded_map
 
 STRONG = 150.0  # Images of this SNR are rarely put in a wrong view.
@@ -142,16 +142,14 @@ class HalfSet:
         )
         return attrs.evolve(sampler, templates=templates)
 
-    def amplitudes(self, piece: Array, rest: Array | float = 0.0) -> Amplitudes:
-        """Return how much of a density each kept image shows, beside the homolog and the `rest`."""
-        sampler = Sampler(model=self.model, padded=self.model.padded(rest))
+    def amplitudes(self, piece: Array) -> Amplitudes:
+        """Return how much of a density each kept image shows, beside the homolog."""
+        sampler = Sampler(model=self.model, padded=self.model.padded(0.0))
         padded, kept = self.model.padded_of(piece), np.flatnonzero(self.kept)
 
         def measure(part: slice) -> Amplitudes:
             rows = kept[part]
-            return Amplitudes.of(
-                sampler.posterior(self.images[rows]), self.draws.poses[rows], padded
-            )
+            return sampler.posterior(self.images[rows]).amplitudes(self.draws.poses[rows], padded)
 
         return Amplitudes.joined(list(threaded_map(measure, chunks(len(kept)))))
 

@@ -8,11 +8,13 @@ import attrs
 import numpy as np
 
 from oe_framework.maths.arrays import Array
+from oe_framework.model.amplitudes import Amplitudes
 from oe_framework.poses import kernels
 from oe_framework.poses.pose import PosePrior, Poses
 
-_CONTRAST_PRECISION = 0.25**-2  # Ice thickness and normalisation vary a real set's by a quarter.
-_LONGEST_TURN = 0.3  # Radians. The quadratic model of a faint image holds no further.
+CONTRAST_PRECISION = 0.25**-2  # Ice thickness and normalisation vary a real set's by a quarter.
+LEAST_CONTRAST = 0.3  # An amplitude is divided by no less.
+LONGEST_TURN = 0.3  # Radians. The quadratic model of a faint image holds no further.
 # A random walk in five dimensions mixes best with steps of this many deviations.
 _STRIDE = 0.9
 _TYPICAL_SURPRISE = 5.5  # 95% of a five-dimensional Gaussian is this near its peak.
@@ -21,17 +23,17 @@ _TYPICAL_SURPRISE = 5.5  # 95% of a five-dimensional Gaussian is this near its p
 def log_likelihood(match: Array, energy: Array) -> Array:
     """Return it for c and n, with the contrast integrated out."""
     return (
-        (match + _CONTRAST_PRECISION).clip(0) ** 2 / (energy + _CONTRAST_PRECISION)
-        - np.log(energy + _CONTRAST_PRECISION)
+        (match + CONTRAST_PRECISION).clip(0) ** 2 / (energy + CONTRAST_PRECISION)
+        - np.log(energy + CONTRAST_PRECISION)
     ) / 2
 
 
 def likely_contrast(match: Array, energy: Array) -> Array:
-    return (match + _CONTRAST_PRECISION).clip(0) / (energy + _CONTRAST_PRECISION)
+    return (match + CONTRAST_PRECISION).clip(0) / (energy + CONTRAST_PRECISION)
 
 
 def contrast_variance(energy: Array) -> Array:
-    return 1 / (energy + _CONTRAST_PRECISION)
+    return 1 / (energy + CONTRAST_PRECISION)
 
 
 @attrs.frozen(eq=False)
@@ -59,6 +61,19 @@ class Posterior:
         images = self.weighted, self.weights, self.k
         return kernels.overlaps(self.padded, poses.rotations, poses.shifts, *images)
 
+    def amplitudes(self, poses: Poses, piece: Array) -> Amplitudes:
+        """Measure a `piece` beside our own map, with each one's contrast free."""
+        rest = self.padded
+        (rest_match, rest_energy), (match, energy), (_, both_energy) = (
+            attrs.evolve(self, padded=each).overlaps(poses) for each in (rest, piece, rest + piece)
+        )
+        shared = (both_energy - rest_energy - energy) / 2
+        precision = (energy - shared**2 * contrast_variance(rest_energy)).clip(1e-12)
+        scaled = (match - shared * likely_contrast(rest_match, rest_energy)) / precision
+        believed = (precision * scaled + 1) / (precision + 1)  # Near 1, where the image is silent.
+        contrast = likely_contrast(rest_match - shared * believed, rest_energy).clip(LEAST_CONTRAST)
+        return Amplitudes(scaled / contrast, 1 / (precision * contrast**2))
+
     def log_density(self, poses: Poses) -> Array:
         return log_likelihood(*self.overlaps(poses)) + self.prior.log_density(poses)
 
@@ -70,7 +85,7 @@ class Posterior:
         contrast = likely_contrast(match, energy)[:, None]
         gradient = contrast * (pulls[:, 1:] - contrast * grams[:, 0, 1:])
         gradient[:, 3:] -= self.prior.errors(poses) / self.prior.spread**2
-        precisions = np.diag([_LONGEST_TURN**-2] * 3 + [self.prior.spread**-2] * 2)
+        precisions = np.diag([LONGEST_TURN**-2] * 3 + [self.prior.spread**-2] * 2)
         curvature = contrast[..., None] ** 2 * grams[:, 1:, 1:] + precisions
         return log_likelihood(match, energy) + self.prior.log_density(poses), gradient, curvature
 

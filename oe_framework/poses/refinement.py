@@ -8,6 +8,7 @@ import numpy as np
 from oe_framework.data.particles import Particles
 from oe_framework.data.volume import Volume
 from oe_framework.maths.arrays import Array
+from oe_framework.model.amplitudes import Amplitudes, TwoLevels, fit_two_levels
 from oe_framework.poses.forward import ForwardModel
 from oe_framework.poses.free_band import FreeBand
 from oe_framework.poses.grid import Grid
@@ -21,7 +22,6 @@ from oe_framework.poses.relaxation import (
     made_one_sided,
 )
 from oe_framework.poses.search import affordable_limit
-from oe_framework.poses.states import Amplitudes, Mixture, fit_mixture
 from oe_framework.runtime.parallel import threaded_map
 
 # Noise alone, at the best of the poses that are searched, reaches an SNR of 20 to 25.
@@ -31,6 +31,7 @@ _SCALE, _FLOOR = 2.0, 0.03  # Of the local prior. Its floor lets a new site grow
 # as agreeing on the second share of the homolog's signal.
 _SETTLED, _NEGLIGIBLE = 0.04, 0.01
 _FITS = 2  # In a round. Envelope and difference take turns, and each fit is cheap beside a search.
+_FEWEST_LACKING = 100  # Images in each half set, for a map of their own.
 _WORTH_BREAKING = 0.1  # In log-likelihood, for each image. Later rounds mend a wrong break.
 
 
@@ -153,20 +154,30 @@ class Refinement:
         prior = self.task.prior(halves[0].model)
         return attrs.evolve(self, halves=halves, prior=prior, agreed=())
 
-    def mixture(self, within: Array | float = 1.0) -> Mixture | None:
-        """Fit two states to a part of the difference, or return None if there is next to none.
+    def two_states(self) -> TwoLevels | None:
+        """Fit two states to the difference, or return None if there is next to none.
 
         Each half set is measured by the other's difference, which its own noise has not shaped.
         """
-        grid, differences = self.prior.grid, [half.difference for half in self.halves]
-        height = np.abs(grid.smoothed(within * (differences[0] + differences[1]) / 2)).max()
+        first, second = self.halves
+        height = np.abs(self.prior.grid.smoothed((first.difference + second.difference) / 2)).max()
         if height < LEAST_SHOWN:
             return None
-        parts = [
-            half.amplitudes(other * within, other * (1 - within))
-            for half, other in zip(self.halves, differences[::-1], strict=True)
-        ]
-        return fit_mixture(Amplitudes.joined(parts), MOST_DENSITY / height)
+        parts = [first.amplitudes(second.difference), second.amplitudes(first.difference)]
+        return fit_two_levels(Amplitudes.joined(parts), MOST_DENSITY / height)
+
+    def other_state(self) -> "Refinement | None":
+        """Fit a difference to the images that lack ours, if there are enough of them."""
+        if min(np.sum(half.kept & ~half.draws.has) for half in self.halves) < _FEWEST_LACKING:
+            return None
+
+        def swapped(half: HalfSet) -> HalfSet:
+            draws = attrs.evolve(half.draws, has=~half.draws.has)
+            half = attrs.evolve(half, draws=draws, difference=0 * half.difference)
+            return half.backprojected(self.task.group).refitted(lambda _: anywhere)
+
+        anywhere = self.prior.first_deviations()
+        return self.each(swapped)
 
     def one_sided(self) -> "Refinement | None":
         """Break the tie between the orientations, if there is one that the images dislike."""
@@ -182,7 +193,7 @@ class Refinement:
 
     def with_states(self) -> "Refinement":
         """Go on with two states if the images show them, and with one if not."""
-        mixture, before = self.mixture(), self.halves[0].occupancy
+        mixture, before = self.two_states(), self.halves[0].occupancy
         occupancy, scale = (
             (1.0, before) if mixture is None else (mixture.occupancy.value, mixture.amplitude)
         )

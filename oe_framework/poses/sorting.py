@@ -3,13 +3,13 @@
 import attrs
 import numpy as np
 import scipy
-from scipy.spatial.transform import Rotation
 
 from oe_framework.data.particles import Particles
 from oe_framework.data.sorting import ParticleClass, Sorted
-from oe_framework.maths.angles import angles_of_rotation_vectors
+from oe_framework.maths.angles import euler_angles
 from oe_framework.maths.arrays import Array
 from oe_framework.maths.rows import Rows
+from oe_framework.poses.counting import Counter
 from oe_framework.poses.expectation import Sampler
 from oe_framework.poses.half_set import STRONG, HalfSet
 from oe_framework.poses.images import PowerRange, Reader, chunks
@@ -31,12 +31,14 @@ class Placements(Rows):
         moves_angstrom: (n, 2) what to add to its recorded origin.
         drawn_moves_angstrom: the same, but drawn from the posterior. The likeliest ones follow the
             noise, which second moments would take for signal.
+        patterns: (n, copies) which copies differ, of any parts that were counted.
     """
 
     angles_degrees: Array
     moves_angstrom: Array
     drawn_moves_angstrom: Array
     classes: Array
+    patterns: Array
 
     @classmethod
     def of(
@@ -44,15 +46,26 @@ class Placements(Rows):
     ) -> "Placements":
         """`offset` is where the homolog's centre lies in the run's map."""
         best, anywhere = (each.shifts + each.rotations[:, :2] @ offset for each in (poses, draws))
-        angles = angles_of_rotation_vectors(Rotation.from_matrix(poses.rotations.mT).as_rotvec())
-        return cls(angles, best * width_angstrom, anywhere * width_angstrom, classes)
+        angles = euler_angles(poses.rotations)
+        return cls(
+            angles,
+            best * width_angstrom,
+            anywhere * width_angstrom,
+            classes,
+            np.zeros((len(classes), 0), bool),
+        )
 
     def applied(self, particles: Particles) -> Sorted:
         origins = particles.origins_angstrom + self.moves_angstrom
         moved = attrs.evolve(
             particles, origins_angstrom=origins, angles_degrees=self.angles_degrees
         )
-        return Sorted(particles=moved, angles_degrees=self.angles_degrees, classes=self.classes)
+        return Sorted(
+            particles=moved,
+            angles_degrees=self.angles_degrees,
+            classes=self.classes,
+            patterns=self.patterns,
+        )
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -63,6 +76,7 @@ class Sorter:
         radius: that of the map.
         offset: where the homolog's centre lies in the run's map.
         differs: whether there is a difference to sort by.
+        counter: tells the copies of a mixture apart. They then decide the class.
     """
 
     reader: Reader
@@ -73,6 +87,7 @@ class Sorter:
     offset: Array
     differs: bool
     searches: int
+    counter: Counter | None = None
 
     @classmethod
     def of(cls, half: HalfSet, state: Refinement, offset: Array) -> "Sorter":
@@ -115,9 +130,16 @@ class Sorter:
             self.sampler.model, self.sampler.mean_padded, images, poses, self.radius
         )
         holds = self.cutoffs.admits(match / energy.clip(1e-30), gains)
-        classes[~(holds & self.power_range.admits(images))] = ParticleClass.NEITHER
-        draws = having.draw_near(poses, curvature, rng)
-        return Placements.of(poses, draws, classes, self.offset, self.reader.grid.width_angstrom)
+        holds &= self.power_range.admits(images)
+        draws, patterns = having.draw_near(poses, curvature, rng), np.zeros((len(images), 0), bool)
+        if self.counter is not None:
+            patterns = self.counter(images, poses, rng) & holds[:, None]
+            classes = np.where(
+                patterns.any(axis=1), ParticleClass.DIFFERENT, ParticleClass.LIKE_HOMOLOG
+            )
+        classes[~holds] = ParticleClass.NEITHER
+        placed = Placements.of(poses, draws, classes, self.offset, self.reader.grid.width_angstrom)
+        return attrs.evolve(placed, patterns=patterns)
 
     def _likeliest(self, images: Posterior, rng: np.random.Generator) -> tuple[Poses, Array]:
         starts = [

@@ -19,6 +19,7 @@ from oe_framework.runtime.parallel import (
     threaded_map,
 )
 
+COLUMNS = tuple(attrs.fields_dict(Placements))  # A checkpoint with others is of no use.
 _REMOTE_CHUNKS = 8  # Enough work to hide the cost of sending the map with it.
 _REMOTE_WINDOW = 64  # Each task under way holds a copy of the map.
 

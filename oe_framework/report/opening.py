@@ -17,6 +17,7 @@ from oe_framework.sites.answer import (
 from oe_framework.sites.sites import Site
 
 _SITES_SAID = 3  # The table has them all.
+_BAR_REM, _BARS_LABELLED = 5.0, 13
 _STRETCHES_LISTED = 10  # run.json has them all.
 
 
@@ -27,14 +28,15 @@ def opening(record: Mapping[str, Any], answer: Answer) -> str:
         for number, site in enumerate(sites[:_SITES_SAID], start=1)
     ]
     rest = [f"The table has {len(sites) - len(said)} more."] if len(sites) > len(said) else []
-    caveats = answer.caveats()
+    caveats = [*answer.about_the_states(), *answer.caveats()]
     if not sites:  # Then the cause or the limit is the answer.
         said, caveats = [*filter(None, [record["trust"].get("cause")]), *caveats], []
     warnings = "".join(f"<li><b>Warning:</b> {escape(text)}.</li>" for text in record["warnings"])
     return f"""{note(_what_was_compared(record))}
 <section id="verdict" class="{escape(record["verdict"])}"><h1>{escape(record["summary"][0])}</h1>
 {paragraphs(said, "finding")}{paragraphs([*rest, *caveats], "note")}</section>
-{f'<ul id="warnings">{warnings}</ul>' if warnings else ""}{_table(sites) if sites else ""}"""
+{f'<ul id="warnings">{warnings}</ul>' if warnings else ""}{_table(sites) if sites else ""}
+{_histograms(sites)}"""
 
 
 def _what_was_compared(record: Mapping[str, Any]) -> str:
@@ -62,6 +64,29 @@ def _table(sites: Sequence[Site]) -> str:
         f'<div class="wide"><table id="sites"><thead><tr>{head}</tr></thead>'
         f"<tbody>{rows}</tbody></table></div>"
     )
+
+
+def _histograms(sites: Sequence[Site]) -> str:
+    figures = [
+        f'<figure><div class="bars">{_bars(site)}</div>'
+        f"<figcaption>Site {number}: particles with 0 to {site.copies} copies</figcaption></figure>"
+        for number, site in enumerate(sites, start=1)
+        if site.varies and site.copies > 1
+    ]
+    return f'<div class="histograms">{"".join(figures)}</div>' if figures else ""
+
+
+def _bars(site: Site) -> str:
+    shares, bars = site.stoichiometry or (), []
+    every = site.copies // _BARS_LABELLED + 1
+    for copies, (low, high) in enumerate(site.stoichiometry_intervals or ()):
+        share, height = f"{shares[copies]:.0%}", _BAR_REM * shares[copies] / max(shares)
+        bars.append(
+            f'<div title="{copies}: {share} ({low:.0%} to {high:.0%})">{share * (every == 1)}'
+            f'<span class="{site.kind}" style="height: {height:.2f}rem"></span>'
+            f"{'&nbsp;' if copies % every else copies}</div>"
+        )
+    return "".join(bars)
 
 
 def _cells(site: Site) -> list[str]:

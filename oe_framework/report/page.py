@@ -2,7 +2,7 @@
 
 import base64
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
@@ -33,6 +33,7 @@ class Findings:
     answer: Answer
     homolog: Volume
     difference: Volume
+    states: Sequence[Volume] = ()
     diagnostics: Diagnostics
     half_set_fsc: ShellCorrelation
     band: Band
@@ -47,7 +48,7 @@ def report_html(findings: Findings) -> str:
     surfaces, slices, viewer, particles, plots = side_by_side(
         lambda: stills.surfaces(*maps, radius),
         lambda: stills.slices(*maps, radius),
-        lambda: viewer_html(*maps, answer.sites, radius, shows_difference=is_supported),
+        lambda: viewer_html(*maps, answer, findings.states, radius, shows_difference=is_supported),
         lambda: stills.particles(answer.averages, radius, tried=has_tried_poses),
         lambda: diagnostics_svg(findings.diagnostics, findings.half_set_fsc, findings.band.limit),
     )

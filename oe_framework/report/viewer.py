@@ -11,6 +11,7 @@ from oe_framework.maths.arrays import Array, centred_axis, distances
 from oe_framework.report import render
 from oe_framework.report.levels import contour_level, difference_level
 from oe_framework.report.markup import asset
+from oe_framework.sites.answer import Answer, state_words
 from oe_framework.sites.sites import Site
 
 _FINER = 1.3  # Than the working grid, so that surfaces look smooth.
@@ -35,26 +36,27 @@ def viewer_script() -> str:
 def viewer_html(
     homolog: Volume,
     difference: Volume,
-    sites: Sequence[Site],
+    answer: Answer,
+    states: Sequence[Volume],
     radius_angstrom: float,
     *,
     shows_difference: bool,
 ) -> str:
-    """It stays hidden until the script has drawn it."""
-    level = interior_level(homolog) or 1.0
+    """It stays hidden until the script has drawn it. `states` are the maps of the answer's."""
+    level, sites = interior_level(homolog) or 1.0, answer.sites
     pins = "".join(
         f'<button class="pin number {site.kind}" data-site="{number}" '
         f'aria-label="Go to site {number}">{number}</button>'
         for number, site in enumerate(sites, start=1)
     )
     both_signs = f"Difference<br>{_swatch('extra')} extra {_swatch('missing')} missing"
-    data = _data(homolog, difference, sites, radius_angstrom)
+    data = _data(homolog, difference, sites, states, radius_angstrom)
     return f"""<div id="viewer"><div id="stage">
 <canvas id="view" tabindex="0" role="img" aria-label="The maps in 3D"></canvas>{pins}</div>
 <div id="controls">
 {_switch("homolog", f"{_swatch('homolog')} Homolog", is_on=True)}
 {_switch("map", f"{_swatch('map')} Map", is_on=False)}
-{_switch("difference", both_signs, is_on=shows_difference)}
+{_switch("difference", both_signs, is_on=shows_difference)}{_chooser(answer)}
 <p>{_slider("surface-level", "Surface level", contour_level(homolog) / level)}
 {_slider("difference-level", "Difference level", difference_level(homolog, difference) / level)}</p>
 <p><button id="zoom-in" aria-label="Zoom in">+</button>
@@ -64,7 +66,13 @@ At level 1, density is that of the homolog's interior.</p></div></div>
 <script type="application/json" id="maps">{data}</script>"""
 
 
-def _data(homolog: Volume, difference: Volume, sites: Sequence[Site], radius: float) -> str:
+def _data(
+    homolog: Volume,
+    difference: Volume,
+    sites: Sequence[Site],
+    states: Sequence[Volume],
+    radius: float,
+) -> str:
     """Return JSON that holds only numbers and base64, so it cannot end its element."""
     half = min(int(_FINER * radius / homolog.voxel_size_angstrom) + _RIM + 1, _LARGEST_BOX // 2)
     voxel, level = radius / (half - _RIM), interior_level(homolog) or 1.0
@@ -78,6 +86,9 @@ def _data(homolog: Volume, difference: Volume, sites: Sequence[Site], radius: fl
         "unit": unit,
         "homolog": _packed(known / unit),
         "difference": _packed(change / unit),
+        "states": _bits(
+            [each.resampled(2 * half, voxel).data / level - known for each in states], change
+        ),
         "sites": (centres / (half * voxel)).tolist(),
         "axes": _first_axes(centres).tolist(),
         "zoom": _FILL * half / reach,
@@ -97,6 +108,22 @@ def _first_axes(centres: Array) -> Array:
 
 def _packed(values: Array) -> str:
     return base64.b64encode(np.rint(values).astype("<i2").tobytes()).decode()
+
+
+def _bits(states: Sequence[Array], difference: Array) -> str:
+    """Return a byte for each voxel, with a bit for each state that has the difference there."""
+    has = [np.abs(each) > np.abs(difference) / 2 for each in states]
+    return base64.b64encode(np.packbits(has, 0, "little").tobytes()).decode() if has else ""
+
+
+def _chooser(answer: Answer) -> str:
+    options = "".join(
+        f'<option value="{index}">{index + 1}: '
+        f"{state_words(state, answer.sites)}, {state.share:.0%}</option>"
+        for index, state in enumerate(answer.states)
+    )
+    whole = '<option value="">Every site, in full</option>'
+    return f'<label>State <select id="state">{whole}{options}</select></label>' if options else ""
 
 
 def _swatch(layer: str) -> str:

@@ -76,7 +76,7 @@ def path_warnings(particles: Particles, *files: Path) -> list[str]:
 
 
 def _sorting_steps(record: Record, folder: Path) -> list[str]:
-    if not any(site["occupancy_is_measured"] for site in record["sites"]):
+    if not (record["sites"] and record["found"]["poses"]):
         return []
     return [
         f"{'To sort':12} give every particle a pose, and pick out those with the difference",

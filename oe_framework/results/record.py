@@ -11,9 +11,10 @@ from oe_framework.covariance.extent import Polarity
 from oe_framework.inference.verdict import Trust, Verdict
 from oe_framework.io.records import plain
 from oe_framework.maths.arrays import Array
+from oe_framework.maths.symmetry import Symmetry
 from oe_framework.model.frame import Frame
 from oe_framework.runtime.errors import InputError
-from oe_framework.sites.sites import Site
+from oe_framework.sites.sites import Site, State
 from oe_framework.validation.fsc import ShellCorrelation
 
 _IF_ANY = {"only_if_any": True}
@@ -62,7 +63,12 @@ class RunRecord:
     half_set_fsc: ShellCorrelation
     frame: Frame | None = None
     sites: tuple[Site, ...] = ()
+    states: tuple[State, ...] = ()
     files: tuple[str, ...] = ()
+
+    @property
+    def symmetry(self) -> Symmetry:
+        return Symmetry(str(self.configuration.get("symmetry")))
 
     @classmethod
     def of(cls, document: Mapping[str, Any], name: Path | str) -> "RunRecord":

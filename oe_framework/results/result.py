@@ -15,6 +15,7 @@ from oe_framework.data.particles import Particles
 from oe_framework.data.volume import Volume, resampled_mask
 from oe_framework.estimators import Estimate
 from oe_framework.inference.regions import MOST_REGIONS
+from oe_framework.inference.stoichiometry import MOST_STATES
 from oe_framework.inference.verdict import Trust, Verdict
 from oe_framework.io.export import format_subset
 from oe_framework.io.mrc import read_map, write_mrc
@@ -28,8 +29,8 @@ from oe_framework.results.record import RunRecord
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import PathLike, check_writable, flush, staging
 from oe_framework.runtime.parallel import running, side_by_side, thread_count
-from oe_framework.sites.answer import Answer, mask_file
-from oe_framework.sites.sites import Site
+from oe_framework.sites.answer import Answer, density_file, mask_file, state_file
+from oe_framework.sites.sites import Site, State
 from oe_framework.validation.fsc import ShellCorrelation
 
 POSES = "poses"  # The name of their map, unless an estimator went on with them.
@@ -92,7 +93,9 @@ class Result:
             recentred=_recentred(folder) if "recentred.star" in texts else None,
             diagnostics=None,
             half_set_fsc=record.half_set_fsc,
-            answer=Answer(verdict=record.verdict, sites=record.sites, masks=masks),
+            answer=Answer(
+                verdict=record.verdict, sites=record.sites, masks=masks, states=record.states
+            ),
             coarse=maps,
             source=record.frame,
             offset_angstrom=record.found.homolog_offset_angstrom,
@@ -107,6 +110,11 @@ class Result:
     def sites(self) -> tuple[Site, ...]:
         """The supported differences, strongest first."""
         return self._answer.sites
+
+    @property
+    def states(self) -> tuple[State, ...]:
+        """The commonest patterns of the sites' copies, if any site comes and goes."""
+        return self._answer.states
 
     @property
     def scores(self) -> dict[str, float]:
@@ -155,6 +163,18 @@ class Result:
         """Return a soft mask around the copy at a site's centre, for focused classification."""
         coarse = self._answer.masks[self.sites.index(site)]
         return resampled_mask(coarse, self.moments.box, self.moments.pixel_size_angstrom)
+
+    def density(self, site: Site) -> Volume:
+        """Return one copy of a site that comes and goes, at full strength."""
+        if (name := density_file(self.sites.index(site) + 1)) not in self._coarse:
+            raise InputError(
+                "only a site that was counted on some of its copies has a map of its own"
+            )
+        return self._fine(name)
+
+    def state_map(self, state: State) -> Volume:
+        """Return the map of the particles in a state. It may lack the symmetry."""
+        return self._fine(state_file(self.states.index(state) + 1))
 
     def overlay(self, volume: Volume) -> Volume:
         """Put one of our maps into the frame of the homolog's own file."""
@@ -232,6 +252,7 @@ class Result:
             answer=self._answer,
             homolog=homolog,
             difference=difference,
+            states=[self._coarse[state_file(n + 1)] for n in range(len(self.states))],
             diagnostics=self.diagnostics,
             half_set_fsc=self.half_set_fsc,
             band=self.moments.band,
@@ -252,8 +273,10 @@ def map_file(estimator: str) -> str:
 
 def result_files(estimators: Iterable[str]) -> list[str]:
     """Return the name of every file that a result may write."""
-    masks = map(mask_file, range(1, MOST_REGIONS + 1))
-    return [*_ALWAYS, *_SOMETIMES, *map(map_file, (POSES, *estimators)), *masks]
+    numbers = range(1, 2 * MOST_REGIONS + 1)  # Each of two states is searched.
+    sites = [name(number) for name in (mask_file, density_file) for number in numbers]
+    states = map(state_file, range(1, MOST_STATES + 1))
+    return [*_ALWAYS, *_SOMETIMES, *map(map_file, (POSES, *estimators)), *sites, *states]
 
 
 def check_folder(folder: Path, estimators: Iterable[str], *, overwrite: bool) -> None:
@@ -264,7 +287,7 @@ def check_folder(folder: Path, estimators: Iterable[str], *, overwrite: bool) ->
 
 def _is_ours(name: str) -> bool:
     """A run.json may come from anywhere, so it can name only files that a result writes."""
-    numbered = re.fullmatch(r"(map_[\w.=+-]+|site_\d+_mask)\.mrc", name)
+    numbered = re.fullmatch(r"(map_[\w.=+-]+|site_\d+(_mask)?|state_\d+)\.mrc", name)
     return bool(numbered) or name in (*_ALWAYS, *_SOMETIMES)
 
 

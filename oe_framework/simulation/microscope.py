@@ -1,7 +1,7 @@
 """Particle images of a known map, with RELION's conventions."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from oe_framework.io.mrc import write_mrc
 from oe_framework.maths.angles import euler_matrices
 from oe_framework.maths.arrays import TAU, Array, centred_axis, distances, single
 from oe_framework.maths.nufft import fourier_samples
+from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import PathLike, check_writable, staging
 from oe_framework.runtime.parallel import progress_bar, threaded_map
 from oe_framework.simulation.micrographs import PER_MICROGRAPH, Layout
@@ -86,8 +87,24 @@ class Microscope:
     junk: float = attrs.field(default=0.0, validator=[ge(0), le(1)])
     crowding: float = attrs.field(default=0.0, validator=[ge(0), le(0.8)])
 
-    def simulate(self, volume: Volume, count: int, *, seed: int = 0) -> "Simulation":
-        """Draw the poses and optics of `count` particles of a cubic map."""
+    def simulate(
+        self,
+        volume: Volume,
+        count: int,
+        *,
+        seed: int = 0,
+        parts: Sequence[Volume] = (),
+        occupancy: float | Array = 1.0,
+    ) -> "Simulation":
+        """Draw the poses and optics of `count` particles of a cubic map.
+
+        Args:
+            parts: densities within the map, on its grid, that come and go: see `copies_of`.
+            occupancy: the chance that a particle has each, as anything that broadcasts to
+                (count, parts). Rows of 0 and 1 give each particle's pattern.
+        """
+        if any(part.data.shape != volume.data.shape for part in parts):
+            raise InputError(f"the parts must be on the map's grid, {volume.data.shape}")
         rng = np.random.default_rng(seed)
         tilt, kind = np.degrees(np.arccos(rng.uniform(-1, 1, count))), rng.uniform(size=count)
         tilt = np.where(kind < self.preferred_views, rng.normal(90, 12, count), tilt)
@@ -101,6 +118,8 @@ class Microscope:
             ctf=self._ctf(rng, count),
             is_junk=rng.uniform(size=count) < self.junk,
             seed=int(rng.integers(1 << 62)),
+            parts=tuple(parts),
+            has=np.random.default_rng([seed, 1]).random((count, len(parts))) < occupancy,
         )
         if not self.crowding:
             return simulation
@@ -134,6 +153,8 @@ class Simulation:
     ctf: Ctf | None
     is_junk: Array
     seed: int
+    parts: tuple[Volume, ...]
+    has: Array  # (count, parts)
     layout: Layout | None = None
 
     def particles(self, *, with_angles: bool = False) -> Particles:
@@ -162,7 +183,7 @@ class Simulation:
             check_writable(folder / name, overwrite=overwrite)
         # Stacks are looked for in several folders, so those of other sets must not share a name.
         label = zlib.crc32(self.volume.data.tobytes() + self.angles_degrees.tobytes())
-        label = zlib.crc32(repr(self.microscope).encode(), label)
+        label = zlib.crc32(repr(self.microscope).encode() + self.has.tobytes(), label)
         with staging(folder, overwrite=overwrite) as scratch:
             for number, images in enumerate(self._batches(), start=1):
                 stack = f"particles_{label:08x}_{number:04}.mrcs"
@@ -210,10 +231,18 @@ class Simulation:
         snr = self.microscope.snr
         return images if snr == np.inf else images * snr**0.5 + self._noise(rng, images.shape)
 
-    def _clean(self, part: slice) -> Array:
-        ctf = None if self.ctf is None else self.ctf[part]
-        origins = self.origins_angstrom[part] if self.origins_angstrom.any() else None
-        return project(self.volume, self.angles_degrees[part], ctf=ctf, origins_angstrom=origins)
+    def _clean(self, batch: slice) -> Array:
+        def images_of(volume: Volume, rows: Array) -> Array:
+            ctf = None if self.ctf is None else self.ctf[rows]
+            origins = self.origins_angstrom[rows] if self.origins_angstrom.any() else None
+            return project(volume, self.angles_degrees[rows], ctf=ctf, origins_angstrom=origins)
+
+        rows = np.arange(*batch.indices(len(self.has)))
+        images = images_of(self.volume, rows)
+        for part, has in zip(self.parts, self.has[batch].T, strict=True):
+            if not has.all():
+                images[~has] -= images_of(part, rows[~has])
+        return images
 
     def _junk(self, rng: np.random.Generator, count: int) -> Array:
         """Two in three are empty. The rest hold a strong blob, anywhere in the box."""

@@ -1,11 +1,14 @@
 """A made-up protein with a subunit that its homolog lacks."""
 
+import attrs
 import numpy as np
+import scipy
 
 from oe_framework.data.atoms import density_of_points
 from oe_framework.data.volume import Volume
 from oe_framework.maths.arrays import Array
 from oe_framework.maths.symmetry import Symmetry, as_symmetry
+from oe_framework.maths.voxels import positions_angstrom
 
 _BEAD_VOLUME = 400.0  # Å³: about three residues.
 
@@ -41,6 +44,25 @@ def phantom(
         for beads in (whole, core)
     )
     return molecule, homolog
+
+
+def copies_of(molecule: Volume, homolog: Volume, symmetry: Symmetry | str) -> list[Volume]:
+    """Split what a homolog lacks into its symmetry copies, for `Microscope.simulate`.
+
+    Both maps are on one grid, with the group's axes through its middle.
+    """
+    difference = attrs.evolve(molecule, data=molecule.data - homolog.data)
+    points = positions_angstrom(np.ones(difference.data.shape, bool), molecule.voxel_size_angstrom)
+    weights, rotations = np.abs(difference.data).ravel(), as_symmetry(symmetry).rotations
+    centre = points[weights.argmax()]
+    for _ in range(3):  # From the peak to the middle of its copy.
+        centres = np.unique((rotations @ centre).round(3) + 0.0, axis=0)
+        _, owners = scipy.spatial.KDTree(centres).query(points)
+        centre = np.average(points, axis=0, weights=weights * (owners == owners[weights.argmax()]))
+    owners = owners.reshape(difference.data.shape)
+    return [
+        attrs.evolve(difference, data=difference.data * (owners == n)) for n in range(len(centres))
+    ]
 
 
 def _in_ball(rng: np.random.Generator, count: int) -> Array:

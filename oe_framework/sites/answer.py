@@ -5,14 +5,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import attrs
+import numpy as np
 
 from oe_framework.data.volume import Volume
 from oe_framework.inference.detection import DetectionLimit, Withheld
 from oe_framework.inference.verdict import Trust, Verdict
 from oe_framework.sites.averages import Averages
-from oe_framework.sites.sites import Site
+from oe_framework.sites.sites import Site, State
 
 _STRETCHES_SAID = 4  # run.json has them all.
+_STATES_SAID = 4
+_SHARES_SAID = 9  # With more copies, the likeliest numbers are given.
+_FILLINGS = {
+    "independently": "The copies fill independently.",
+    "together": "The copies fill together.",
+    "cooperatively": "The copies fill together more often than by chance.",
+    "apart": "The copies fill together less often than by chance.",
+}
 _MOSTLY_LISTED = 0.6  # Of the difference's power. Below this, the list alone would mislead.
 _FEW_OTHERS = 0.05  # Of the picks. Even a clean set has a few that match badly.
 _WITHHELD = {
@@ -43,6 +52,7 @@ class Answer:
     verdict: Verdict | None = None
     sites: tuple[Site, ...] = ()
     masks: tuple[Volume, ...] = ()
+    states: tuple[State, ...] = ()
     listed_share: float | None = None
     limit: DetectionLimit | None = None
     limit_withheld: Withheld | None = None
@@ -59,6 +69,10 @@ class Answer:
                 attrs.asdict(site) | _occupancy(site) | {"mask": mask_file(number)}
                 for number, site in enumerate(self.sites, start=1)
             ],
+            "states": [
+                attrs.asdict(state) | {"copies": state.copies, "map": state_file(number)}
+                for number, state in enumerate(self.states, start=1)
+            ],
             "detection_limit_kda": self.limit and self.limit.mass_kda,
             "detection_limit_occupancies": [
                 {"mass_kda": mass, "occupancy": share}
@@ -69,7 +83,14 @@ class Answer:
 
     def sentences(self) -> list[str]:
         """Return one for each site, and then what must be said of them all."""
-        return [*map(describe, self.sites), *self.caveats()]
+        return [*map(describe, self.sites), *self.about_the_states(), *self.caveats()]
+
+    def about_the_states(self) -> list[str]:
+        """One site's stoichiometry says as much as its states would."""
+        if sum(site.varies for site in self.sites) < 2 or not self.states:
+            return []
+        said = (f"{state_words(each, self.sites)} ({each.share:.0%})" for each in self.states)
+        return [f"The commonest states are: {'; '.join(list(said)[:_STATES_SAID])}."]
 
     def caveats(self) -> list[str]:
         caveats = []
@@ -78,11 +99,15 @@ class Answer:
                 f"What is listed is {self.listed_share:.0%} of the difference. The rest is spread "
                 "out, or in lesser pieces."
             )
-        if any(site.occupancy is None for site in self.sites):
-            why = " without poses" if self.other_share is None else " where a site is faint"
+        if self.sites and self.other_share is None:
             caveats.append(
-                f"How many of the particles differ is unknown{why}. Masses are means over all of "
-                "them, so a piece that only some have is heavier."
+                "How many of the particles differ is unknown without poses. Masses are means over "
+                "all of them, so a piece that only some have is heavier."
+            )
+        elif any(site.occupancy is None and not site.is_belt for site in self.sites):
+            caveats.append(
+                "Where no share is given, single images are too faint to separate occupancy and "
+                "mass. The mass is then a mean over all copies, so a piece on only some is heavier."
             )
         return caveats + self._about_the_limit() + self._about_the_picks()
 
@@ -145,6 +170,25 @@ def advice(verdict: Verdict, sites: Sequence[Site]) -> str:
     return f"Confirm it by refinement. {masks} for focused classification{expand}."
 
 
+def state_file(number: int) -> str:
+    return f"state_{number}.mrc"
+
+
+def density_file(number: int) -> str:
+    return f"site_{number}.mrc"
+
+
+def state_words(state: State, sites: Sequence[Site]) -> str:
+    """Say it as in "2 of site 1 and site 3". What every particle has goes unsaid."""
+    counted = enumerate(zip(sites, state.copies, strict=True), start=1)
+    words = [
+        f"{copies} of " * (site.copies > 1) + f"site {number}"
+        for number, (site, copies) in counted
+        if site.varies and copies
+    ]
+    return " and ".join(words) or "none"
+
+
 def mask_file(number: int) -> str:
     return f"site_{number}_mask.mrc"
 
@@ -152,28 +196,42 @@ def mask_file(number: int) -> str:
 def describe(site: Site) -> str:
     """Say it as in "Extra density, about 12 kDa, 4 copies, touching chain A 620–624"."""
     parts = [f"{site.kind.capitalize()} density", f"about {rounded(site.mass_kda)} kDa"]
-    if site.copies > 1:
-        parts.append(f"{site.copies} copies")
     if site.occupancy is not None and site.occupancy_interval is not None:
         low, high = (100 * end for end in site.occupancy_interval)
-        parts.append(f"in {site.occupancy:.0%} of the particles ({low:.0f} to {high:.0f})")
+        whose = f"its {site.copies} copies" if site.copies > 1 else "the particles"
+        parts.append(f"on {site.occupancy:.0%} of {whose} ({low:.0f} to {high:.0f})")
+    elif site.copies > 1:
+        parts.append(f"{site.copies} copies")
     if site.residues:
         verb = "touching" if site.kind == "extra" else "covering"
         parts.append(f"{verb} {residue_words(site.residues, _STRETCHES_SAID)}")
     else:
         parts.append(f"at {point_words(site.centre_in_homolog_angstrom)} Å in the homolog's file")
-    return " ".join([", ".join(parts) + ".", *reading_of(site)])
+    return " ".join([", ".join(parts) + ".", *_shares(site), *reading_of(site)])
+
+
+def _shares(site: Site) -> list[str]:
+    if not (site.varies and site.copies > 1 and site.stoichiometry):
+        return []
+    shown = sorted(np.argsort(site.stoichiometry)[-_SHARES_SAID:])
+    shares = ", ".join(f"{site.stoichiometry[copies]:.0%}" for copies in shown)
+    return [f"Particles with {', '.join(map(str, shown))}: {shares}."]
 
 
 def reading_of(site: Site) -> list[str]:
-    """Return what the site's shape suggests, if anything."""
+    """Return what the site's filling, its ties and its shape suggest, if anything."""
+    said = [_FILLINGS[site.filling]] if site.filling else []
+    said += [f"It {tie.replace('-', ' ')} site {other}." for tie, other in site.ties]
     if site.is_belt:
-        return ["It is a wide belt: probably detergent or lipid."]
-    if site.moved_with is not None:
-        return [f"With site {site.moved_with} beside it, it is probably one part that has moved."]
-    if site.fused > 1:
-        return [f"It lies on a symmetry axis, so it may be {site.fused} pieces that touch."]
-    return []
+        said.append("It is a wide belt: probably detergent or lipid.")
+    elif site.moved_with is not None:
+        far = f" by about {site.moved_angstrom:.0f} Å" if site.moved_angstrom else ""
+        said.append(
+            f"With site {site.moved_with} beside it, it is probably one part that has moved{far}."
+        )
+    elif site.fused > 1:
+        said.append(f"It lies on a symmetry axis, so it may be {site.fused} pieces that touch.")
+    return said
 
 
 def residue_words(stretches: Sequence[tuple[str, int, int]], most: int) -> str:

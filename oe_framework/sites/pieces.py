@@ -1,9 +1,11 @@
 """Weighing the regions that stand out, and making their masks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import attrs
 import numpy as np
+import scipy
 
 from oe_framework.data.volume import Volume
 from oe_framework.inference.comparison import Comparison
@@ -11,7 +13,7 @@ from oe_framework.inference.masses import mass_within
 from oe_framework.inference.regions import Region
 from oe_framework.inference.shapes import is_belt, moved_pairs
 from oe_framework.maths.arrays import Array, single, soft_edge
-from oe_framework.maths.voxels import distance_angstrom, positions_angstrom
+from oe_framework.maths.voxels import distance_angstrom, nearest_set, positions_angstrom
 
 # In deviations of the blur, from a piece's half height: its mass has run out by the first, and the
 # level around it is read between the two.
@@ -19,6 +21,8 @@ _FOOT, _SURROUNDINGS = 3.0, 5.0
 # Protein of this mass or more reaches the interior's density. One that is below this share of it
 # is on only some of the copies.
 _FILLS_A_WINDOW_KDA, _DILUTED = 6.0, 0.55
+# Pieces that go together and are this close are one part: what links them may be too faint to see.
+_ONE_PART_ANGSTROM = 40.0
 # A focused classification wants room around a piece, and an edge that does not ring.
 _MASK_MARGIN_ANGSTROM, _MASK_EDGE_ANGSTROM = 6.0, 12.0
 
@@ -48,7 +52,12 @@ class Piece:
         """Return the (n, 3) voxels of one copy, numbered from 1, or of them all."""
         return positions_angstrom(self._inside(copy), self.density.voxel_size_angstrom)
 
-    def centre_angstrom(self, copy: int) -> Array:
+    @cached_property
+    def centres_angstrom(self) -> Array:
+        """(copies, 3)."""
+        return np.array([self._centre(copy + 1) for copy in range(self.region.copies)])
+
+    def _centre(self, copy: int) -> Array:
         """Return the centre of mass. That of a ring or a hook is empty, so there take the peak."""
         points, weights = self.points_angstrom(copy), np.abs(self.density.data[self._inside(copy)])
         centre = np.average(points, axis=0, weights=weights)
@@ -75,7 +84,37 @@ def weigh(regions: Sequence[Region], comparison: Comparison) -> list[Piece]:
         for region, mass in zip(regions, masses, strict=True)
     ]
     pieces.sort(key=lambda piece: _power(piece.region, density), reverse=True)
-    return _with_moves(pieces)
+    return with_moves(pieces)
+
+
+def joined(one: Piece, other: Piece) -> Piece | None:
+    """Make one piece of two that are alike and near. Otherwise return None."""
+    ours, theirs = one.region, other.region
+    if (
+        (ours.sign, ours.copies) != (theirs.sign, theirs.copies)
+        or one.moved_with
+        or other.moved_with
+    ):
+        return None
+    points, owners = one.points_angstrom(), ours.labels[ours.body]
+    tree, labels, partners = scipy.spatial.KDTree(points), ours.labels.copy(), set()
+    for copy in range(1, theirs.copies + 1):
+        gaps, rows = tree.query(other.points_angstrom(copy))
+        if gaps.min() < _ONE_PART_ANGSTROM:
+            labels[theirs.labels == copy] = partner = owners[rows[gaps.argmin()]]
+            partners.add(partner)
+    if len(partners) < ours.copies:
+        return None
+    region = attrs.evolve(ours, labels=labels, z_score=max(ours.z_score, theirs.z_score))
+    return attrs.evolve(one, region=region, mass_kda=one.mass_kda + other.mass_kda)
+
+
+def shared_out(pieces: Sequence[Piece]) -> Iterator[tuple[Array, Volume]]:
+    """Yield each piece's soft mask where no other is nearer, with each voxel's nearest copy."""
+    nearest = nearest_set(np.any([piece.region.body for piece in pieces], axis=0))
+    for piece in pieces:
+        labels, mask = piece.region.labels[nearest], piece.mask()
+        yield labels, attrs.evolve(mask, data=mask.data * (labels > 0))
 
 
 def share_in(pieces: Sequence[Piece], difference: Volume) -> float:
@@ -122,13 +161,14 @@ def _masses_kda(regions: Sequence[Region], density: Volume, blur_angstrom: float
     return masses
 
 
-def _with_moves(pieces: list[Piece]) -> list[Piece]:
+def with_moves(pieces: Sequence[Piece]) -> list[Piece]:
+    """Pair the pieces that look like one part that has moved."""
     masses = [
         0.0 if each.is_belt else each.region.sign * each.region.copies * each.mass_kda
         for each in pieces
     ]
     pairs = moved_pairs([each.points_angstrom() for each in pieces], masses)
     return [
-        attrs.evolve(each, moved_with=pairs[index] + 1) if index in pairs else each
+        attrs.evolve(each, moved_with=pairs[index] + 1 if index in pairs else None)
         for index, each in enumerate(pieces)
     ]

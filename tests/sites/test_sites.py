@@ -64,7 +64,7 @@ def test_a_piece_is_found_and_weighed_whatever_the_envelope(lowest, misfit):
     assert (piece.region.sign, piece.region.copies) == (1, 4)
     assert piece.mass_kda == pytest.approx(6, rel=0.2)
     places = Symmetry("C4").rotations @ (48, 10, 8)
-    assert np.linalg.norm(places - piece.centre_angstrom(1), axis=1).min() < 2
+    assert np.linalg.norm(places - piece.centres_angstrom[1 - 1], axis=1).min() < 2
     assert not piece.is_belt and piece.region.z_score > 10
 
 
@@ -78,7 +78,7 @@ def test_pieces_come_strongest_first_and_one_on_the_axis_has_no_copies():
 
 def test_a_mask_covers_one_copy_or_all_and_ends_softly():
     [piece] = pieces_of(ball((48, 10, 8), 6, "C4"))
-    places = Symmetry("C4").rotations @ piece.centre_angstrom(1)
+    places = Symmetry("C4").rotations @ piece.centres_angstrom[1 - 1]
     np.testing.assert_allclose(piece.mask(1).sample(places), [1, 0, 0, 0], atol=1e-6)
     np.testing.assert_allclose(piece.mask().sample(places), 1, atol=1e-6)
     assert np.abs(np.diff(piece.mask().data)).max() < 0.6
@@ -96,7 +96,7 @@ def test_a_faint_ring_is_a_belt_and_its_centre_is_in_it(density, is_belt):
     ring = np.hypot(np.hypot(POINTS[..., 0], POINTS[..., 1]) - 50, POINTS[..., 2]) < 11
     [piece] = pieces_of(density * ring)
     assert piece.is_belt == is_belt and piece.region.copies == 1
-    assert np.linalg.norm(piece.centre_angstrom(1)) == pytest.approx(50, abs=6)
+    assert np.linalg.norm(piece.centres_angstrom[1 - 1]) == pytest.approx(50, abs=6)
 
 
 @pytest.mark.parametrize("density", [0.42, 0.6])

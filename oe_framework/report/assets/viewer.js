@@ -29,13 +29,24 @@ function startViewer() {
   const canvas = byId("view"), scene = sceneOn(canvas);
   if (!scene) return;
   const data = JSON.parse(byId("maps").textContent);
-  const homolog = decoded(data.homolog, data.unit), extra = decoded(data.difference, data.unit);
-  const layers = [
-    { name: "extra", field: extra, shownBy: "show-difference", level: "difference-level" },
-    { name: "missing", field: extra.map((v) => -v), shownBy: "show-difference", level: "difference-level" },
-    { name: "map", field: homolog.map((v, i) => v + extra[i]), shownBy: "show-map", level: "surface-level" },
-    { name: "homolog", field: homolog, shownBy: "show-homolog", level: "surface-level" },
-  ];
+  const homolog = decoded(data.homolog, data.unit), whole = decoded(data.difference, data.unit);
+  const states = atob(data.states);  // A byte for each voxel, with a bit for each state.
+  let layers = layersOf(whole);
+
+  function layersOf(extra) {
+    return [
+      { name: "extra", field: extra, shownBy: "show-difference", level: "difference-level" },
+      { name: "missing", field: extra.map((v) => -v), shownBy: "show-difference", level: "difference-level" },
+      { name: "map", field: homolog.map((v, i) => v + extra[i]), shownBy: "show-map", level: "surface-level" },
+      { name: "homolog", field: homolog, shownBy: "show-homolog", level: "surface-level" },
+    ];
+  }
+
+  byId("state")?.addEventListener("change", ({ target: { value } }) => {
+    layers = layersOf(value ? whole.map((v, i) => v * (states.charCodeAt(i) >> value & 1)) : whole);
+    redraw();
+  });
+
   const pins = [...document.querySelectorAll(".pin")];
   const home = { axes: data.axes, centre: [0, 0, 0], zoom: data.zoom };
   let camera = home, flight = null, isDue = false;

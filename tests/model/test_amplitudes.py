@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from oe_framework.poses.states import Amplitudes, fit_mixture
+from oe_framework.model.amplitudes import Amplitudes, fit_two_levels
 
 
 def amplitudes(occupancy, deviation, seed, stated=None):
@@ -14,7 +14,7 @@ def amplitudes(occupancy, deviation, seed, stated=None):
 @pytest.mark.parametrize("occupancy", [0.15, 0.4, 0.8])
 def test_the_share_and_the_strength_are_found(occupancy):
     for seed in range(4):
-        found = fit_mixture(amplitudes(occupancy, 0.25, seed), most_amplitude=1.5 / occupancy)
+        found = fit_two_levels(amplitudes(occupancy, 0.25, seed), most_amplitude=1.5 / occupancy)
         assert (
             found.is_shown
             and found.occupancy.low
@@ -27,10 +27,10 @@ def test_the_share_and_the_strength_are_found(occupancy):
 
 def test_noise_beyond_what_is_stated_is_not_two_states():
     for seed in range(4):
-        found = fit_mixture(amplitudes(1.0, 0.5, seed, stated=0.3), most_amplitude=1.5)
+        found = fit_two_levels(amplitudes(1.0, 0.5, seed, stated=0.3), most_amplitude=1.5)
         assert not found.is_shown and found.occupancy.value == found.occupancy.high == 1
 
 
 def test_images_too_faint_to_tell_give_a_wide_interval():
-    found = fit_mixture(amplitudes(0.5, 2.0, 0), most_amplitude=3)
+    found = fit_two_levels(amplitudes(0.5, 2.0, 0), most_amplitude=3)
     assert not found.is_shown and found.occupancy.low < 0.5
