@@ -29,6 +29,7 @@ _MOST_DEFAULT_SHELLS = 48  # The cost of the fit grows as the fourth power of th
 _OUTLIER_SAMPLE = 512
 _OUTLYING = 5  # Robust deviations.
 _LEAST_MARGIN = np.log(2)  # Views and ice alone can change an image's power twofold.
+_LARGEST_LOG = 88.0  # Of a float32.
 _BAND_SAMPLE = 2048
 
 
@@ -155,7 +156,7 @@ def _with_image_statistics(settings: PassSettings, sample: Particles) -> PassSet
     if normalise:
         energy = energy / np.where(background > 0, background, np.inf)
     logs = np.log(energy[energy > 0])
-    limit = float(np.exp(np.median(logs) + outlier_margin(logs)))
+    limit = float(np.exp(min(np.median(logs) + outlier_margin(logs), _LARGEST_LOG)))
     return attrs.evolve(settings, normalise=normalise, energy_limit=limit)
 
 
