@@ -25,7 +25,7 @@ from oe_framework.runtime.errors import InputError
 
 _HARMLESS_STRETCH = 0.01  # It moves the rim of a 200 Å particle by 1 Å.
 _HARMLESS_RADIANS = 0.5  # It costs an eighth of the signal, and only at the finest detail.
-_REFUSED = 3  # Times what is harmless. Up to there, a warning will do.
+_REFUSED = 5  # Times what is harmless. Real fits reach a stretch of 3%, which only draws a warning.
 _FINEST_ANGSTROM = 10.0  # No run goes further unless it is asked to.
 _DIRECTIONS = np.linspace(0, TAU, 24, endpoint=False)
 
