@@ -81,8 +81,9 @@ def assemble(file: ModelFile, atoms: Atoms, name: str | None) -> tuple[Array, Ar
             f"{path}: its operators put chains on top of others, as if the assembly was built "
             "already. Each counts once. To take the file as it is, give --assembly none"
         )
-    positions, rows, chains = positions[is_new], rows[is_new], chains[is_new]
-    if (overlap := _lie_on_earlier(positions, chains).mean()) > _NOTABLE_OVERLAP:
+    positions, rows, owners = positions[is_new], rows[is_new], owners[is_new]
+    molecules = owners * (atoms.molecules.max() + 1) + atoms.molecules[rows]
+    if (overlap := _lie_on_earlier(positions, molecules).mean()) > _NOTABLE_OVERLAP:
         warnings.append(
             f"{path}: {overlap:.0%} of its atoms overlap another chain's, which will show as "
             "missing density. Check the file, --assembly and --omit"

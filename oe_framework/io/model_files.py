@@ -71,6 +71,8 @@ def parse_model(path: Path) -> ModelFile:
         cause = re.sub(r"^string:(\d+)\S*", r"line \1:", str(error))
         if re.search("wrong number of values|unterminated", cause, re.IGNORECASE):
             cause += f"; {_CUT_SHORT}"
+        if re.search("duplicate block|blocks have atoms", cause):
+            cause += "; two files may have been joined"
         raise InputError(
             f"{path}: this is neither an MRC map nor a readable PDB or mmCIF model ({cause}). "
             "Check the path, or download it again"

@@ -19,7 +19,8 @@ _ROWS_SEARCHED = 20_000
 
 def distinct_images(listing: Listing) -> Listing:
     """Keep the first of the rows that name one image."""
-    return _firsts(listing, first_alike(listing.owners, listing.indices))
+    is_first = first_alike(listing.owners, listing.indices) == np.arange(len(listing))
+    return listing if is_first.all() else listing[is_first]
 
 
 def distinct_picks(listing: Listing, source: StackImages) -> Listing:
@@ -34,7 +35,8 @@ def distinct_picks(listing: Listing, source: StackImages) -> Listing:
     first = first_alike(micrographs, *(columns[label] for label in COORDINATE_LABELS))
     later = np.flatnonzero(first != np.arange(len(first)))
     if len(later) and all(_are_copies(source, row, first[row]) for row in _spread(later)):
-        return _firsts(listing, first)
+        kept = np.flatnonzero(first == np.arange(len(first)))
+        listing, source, micrographs = listing[kept], source.subset(kept), micrographs[kept]
     return listing.warning(*_near_copies(listing, source, micrographs))
 
 
@@ -70,11 +72,6 @@ def first_alike(*keys: Array) -> Array:
     first = np.empty(len(order), int)
     first[order] = order[is_new][np.cumsum(is_new) - 1]
     return first
-
-
-def _firsts(listing: Listing, first: Array) -> Listing:
-    is_first = first == np.arange(len(first))
-    return listing if is_first.all() else listing[is_first]
 
 
 def _are_shifted(source: StackImages, *rows: int) -> bool:

@@ -1,8 +1,9 @@
 """Which of a model's atoms belong to the molecule, and how strongly each scatters."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
+from itertools import accumulate
 from typing import Any
 
 import attrs
@@ -40,6 +41,7 @@ class Atoms:
         weights: its atomic number, with a share of those that its residue lacks.
         b_factors: the mean of its residue.
         models: which MODEL it is in, from 0.
+        molecules: a number for each stretch of a chain, even where several share a name.
         is_polymer: whether it is in an amino acid or a nucleotide.
     """
 
@@ -50,6 +52,7 @@ class Atoms:
     subchains: Array
     residue_numbers: Array
     models: Array
+    molecules: Array
     is_polymer: Array
 
     def __len__(self) -> int:
@@ -63,6 +66,7 @@ class Atoms:
 class _Residue:
     name: str
     model: int
+    stretch: int
     chain: str
     subchain: str
     number: int
@@ -87,6 +91,8 @@ def scatterers(file: ModelFile) -> tuple[Atoms, list[str]]:
         return np.repeat(np.array(list(values), kind), sizes)
 
     numbers = np.array([number for each in residues for number in each.numbers], float)
+    copies = np.array([copy for each in residues for copy in _copy_numbers(each)], int)
+    stretches = max(map(len, file.structure))
     atoms = Atoms(
         positions_angstrom=np.array([p for r in residues for p in r.positions]).reshape(-1, 3),
         weights=numbers * repeated(map(_shortfall, residues), float),
@@ -95,6 +101,7 @@ def scatterers(file: ModelFile) -> tuple[Atoms, list[str]]:
         subchains=repeated((each.subchain for each in residues), str),
         residue_numbers=repeated((each.number for each in residues), int),
         models=repeated((each.model for each in residues), int),
+        molecules=repeated((each.stretch for each in residues), int) + stretches * copies,
         is_polymer=repeated((_whole_weight(each.name) > 0 for each in residues), bool),
     )
     return atoms, warnings + _incompleteness(file, residues)
@@ -104,7 +111,7 @@ def _residues(file: ModelFile) -> Iterator[_Residue]:
     for index, model in enumerate(file.structure):
         # gemmi's own way to drop alternatives also drops copies that share a chain's name.
         first_location: dict[tuple[str, str], str] = {}
-        for chain in model:
+        for stretch, chain in enumerate(model):
             for residue in chain:
                 name, place = residue.name, (chain.name, str(residue.seqid))
                 stated = file.has_elements and not _whole_weight(name)
@@ -118,6 +125,7 @@ def _residues(file: ModelFile) -> Iterator[_Residue]:
                     yield _Residue(
                         name=name.upper(),
                         model=index,
+                        stretch=stretch,
                         chain=chain.name or residue.segment,
                         subchain=residue.subchain,
                         number=residue.seqid.num or 0,
@@ -157,6 +165,13 @@ def _whole_weight(name: str) -> float:
         return _MEAN_RESIDUE
     # The table has the free molecule, with one more oxygen. A heavy atom's number is half its mass.
     return float(known.weight - 1.008 * known.hydrogen_count - 16) / 2
+
+
+def _copy_numbers(residue: _Residue) -> Iterable[int]:
+    """gemmi makes one residue of all that have the same chain and number. Each begins alike."""
+    first, *rest = residue.names
+    is_named = first in _MAIN_CHAIN or first == "P"
+    return accumulate((is_named and name == first for name in rest), initial=0)
 
 
 def _bare_copies(residue: _Residue) -> int:

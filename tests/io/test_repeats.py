@@ -53,6 +53,15 @@ def test_a_particle_that_was_picked_again_a_pixel_away_is_pointed_out(folder, rn
     assert ["50% of the picks are duplicates" in text for text in warnings] == [True] * is_again
 
 
+def test_exact_copies_do_not_hide_the_shifted_ones(folder, rng):
+    images = rng.standard_normal((10, 17, 17), np.float32)
+    write_raw_mrc(folder / "a.mrcs", np.concatenate([images, images, np.roll(images, 1, 2)]), 2.0)
+    row = np.arange(30)
+    spots = {"MicrographName": row % 10, "CoordinateX": row // 20, "CoordinateY": 0 * row}
+    particles = listed(folder, [f"{number + 1}@a.mrcs" for number in row], **spots)
+    assert len(particles) == 20 and "50% of the picks are duplicates" in particles.warnings[0]
+
+
 def test_the_half_sets_come_from_the_file(folder):
     names = [f"{number}@a.mrcs" for number in (1, 2, 3, 4)]
     assert listed(folder, names, RandomSubset=[2, 2, 2, 1]).half_sets.tolist() == [1, 1, 1, 0]
