@@ -6,7 +6,7 @@ from example import IMAGES
 from helpers import write_raw_mrc
 from hypothesis import HealthCheck, settings
 
-from oe_framework import Microscope, Reconstructor, phantom, read_homolog, read_particles
+from oe_framework import Microscope, Reconstructor, copies_of, phantom, read_homolog, read_particles
 from oe_framework.cli import main
 from oe_framework.io.export import format_particles
 from oe_framework.runtime.parallel import running
@@ -85,6 +85,23 @@ def mixed(pair, tmp_path_factory):
     )
     found.save(folder / "run")
     return SimpleNamespace(folder=folder, result=found, has=has, is_empty=is_empty, truth=having)
+
+
+@pytest.fixture(scope="session")
+def partly(tmp_path_factory):
+    """A saved run on a trimer whose copies each have the domain by a chance of 40%."""
+    folder, pair = (
+        tmp_path_factory.mktemp("partly"),
+        phantom("C3", box=28, voxel_size_angstrom=5.5, seed=2),
+    )
+    microscope = Microscope(snr=0.6, centring_error_angstrom=2)
+    truth = microscope.simulate(pair[0], 1200, parts=copies_of(*pair, "C3"), occupancy=0.4)
+    truth.save(folder)
+    found = Reconstructor(symmetry="C3", resolution_angstrom=14, recentre=False).run(
+        read_particles(folder / "particles.star"), pair[1]
+    )
+    found.save(folder / "run")
+    return SimpleNamespace(folder=folder, result=found, truth=truth, pair=pair)
 
 
 @pytest.fixture

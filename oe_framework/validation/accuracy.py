@@ -7,8 +7,9 @@ import scipy
 from oe_framework.data.volume import Volume
 from oe_framework.maths.arrays import TAU, Array, soft_edge
 from oe_framework.runtime.errors import InputError
-from oe_framework.validation.fsc import band_limit, shell_numbers
+from oe_framework.validation.fsc import shell_numbers, shell_power
 
+_FADED = 0.02  # Of the power that its lowest shells have, over the truth's.
 _USUAL_ANGSTROM = 12.0  # A domain's shape shows, and any run's band reaches about this far.
 
 
@@ -31,8 +32,8 @@ def map_error(
     grid = len(truth.data), truth.voxel_size_angstrom
     if truth.data.shape != (grid[0],) * 3:
         raise InputError(f"the truth must be a cube; got shape {truth.data.shape}")
-    resolution_angstrom = resolution_angstrom or max(_USUAL_ANGSTROM, 1 / band_limit(found))
     found, homolog = found.resampled(*grid), homolog.resampled(*grid)
+    resolution_angstrom = resolution_angstrom or max(_USUAL_ANGSTROM, _fades_angstrom(found, truth))
     result, start, target = (
         comparable(v, truth, resolution_angstrom, move=v is found).data
         for v in (found, homolog, truth)
@@ -42,6 +43,14 @@ def map_error(
     return MapError(
         *(float(np.linalg.norm(error[at]) / np.linalg.norm(missing[at])) for at in (..., region))
     )
+
+
+def _fades_angstrom(found: Volume, truth: Volume) -> float:
+    """Return the resolution of the last shell before a map fades out, beside the truth."""
+    box = len(truth.data)
+    ratios = (shell_power(found) / (shell_power(truth) + 1e-300))[1 : box // 2]
+    kept = np.cumprod(ratios >= _FADED * np.median(ratios[:4])).sum()
+    return float(box * truth.voxel_size_angstrom / max(kept, 2))
 
 
 def subunit_region(missing: Array) -> Array:

@@ -8,11 +8,13 @@ Each seed takes particles with their model, simulated unless you give your own, 
     same          nothing
     cut, graft    cuts a piece out of the model, or grafts one onto it
     stranger      swaps the model for a made-up molecule of its size
-    partial       plants a binder in the images, on a share of the symmetry copies
+    partial       plants a binder in the images, on a share of the symmetry copies, which fill
+                  independently, together, cooperatively or apart
     contaminant   swaps the molecule in a share of the images for a made-up one
 
 An answer is *withheld* if it is too little data, or a miss that its detection limit allows for.
 Each run is judged twice: as it is by default, and from its moments alone.
+For a binder, its occupancy and stoichiometry are set beside their intervals: try `--only partial`.
 Set rules on one range of seeds, and report on another.
 """
 
@@ -33,6 +35,7 @@ from oe_framework.cli.options import quietly
 from oe_framework.data.volume import interior_level, magnified
 
 KINDS = "same", "cut", "graft", "stranger", "partial", "contaminant"
+FILLINGS = "independently", "together", "cooperatively", "apart"
 STAGES = "default", "moments"
 RIGHT, WITHHELD, WRONG = OUTCOMES = "right", "withheld", "wrong"
 LEAST_KDA = 2.0  # Of a piece.
@@ -49,9 +52,10 @@ class Experiment:
     kda: float = 0.0
     share: float = 1.0
     points: np.ndarray | None = None
+    has: np.ndarray | None = None
 
 
-def draw(kind, specimen, rng):
+def draw(kind, specimen, rng, filling="independently"):
     molecule, particles, group = specimen.molecule, specimen.particles, specimen.group
     everyone, kda = np.arange(len(particles)), specimen.kda(molecule)
     kda = max(LEAST_KDA, min(30, kda * np.exp(rng.uniform(np.log(0.06), np.log(0.3)))))
@@ -70,11 +74,24 @@ def draw(kind, specimen, rng):
     known = {"kind": kind, "kda": abs(specimen.kda(lump)), "points": points}
     if kind != "partial":
         return Experiment(**known, particles=particles, homolog=changed)
-    share = rng.uniform(0.15, 0.7)
-    bound = [
-        (copy, everyone[rng.random(len(everyone)) < share]) for copy in copies(lump, points, group)
-    ]
-    return Experiment(**known, particles=specimen.with_added(bound), homolog=molecule, share=share)
+    share, each = rng.uniform(0.15, 0.7), copies(lump, points, group)
+    has = filled(filling, share, (len(each), len(everyone)), rng)
+    bound = specimen.with_added(
+        [(copy, everyone[rows]) for copy, rows in zip(each, has, strict=True)]
+    )
+    return Experiment(**known, particles=bound, homolog=molecule, share=has.mean(), has=has)
+
+
+def filled(filling, share, shape, rng):
+    """Return (copies, particles): which have the binder."""
+    luck = rng.random(shape)
+    if filling == "together":
+        return np.broadcast_to(luck[0] < share, shape)
+    if filling == "cooperatively":
+        return luck < rng.beta(2 * share, 2 * (1 - share), shape[1])
+    if filling == "apart":  # Each particle has as near to the mean number as it can.
+        return luck.argsort(axis=0) + rng.random(shape[1]) < share * shape[0]
+    return luck < share
 
 
 def stranger(molecule, group, rng):
@@ -142,18 +159,38 @@ def is_promised(experiment, record):
     )
 
 
-def run(seed, specimen=None):
+def counted(experiment, result, filling):
+    """Set the binder's figures beside the truth, if the run gave any."""
+    has = experiment.has
+    sites = [s for s in result.sites if s.kind == "extra" and s.occupancy is not None]
+    if has is None or not sites:
+        return None
+    site = max(sites, key=lambda each: each.mass_kda)
+    true = np.bincount(has.sum(axis=0), minlength=len(has) + 1) / has.shape[1]
+    is_whole = site.copies == len(has)  # Copies that touch on an axis are one site.
+    intervals = zip(site.stoichiometry_intervals, true, strict=True) if is_whole else ()
+    return {
+        "said": f"{site.occupancy:.2f} for {has.mean():.2f}, {site.copies} copies {site.filling}",
+        "occupancy": [site.occupancy_interval[0] <= has.mean() <= site.occupancy_interval[1]],
+        "stoichiometry": [low - 1e-3 <= each <= high + 1e-3 for (low, high), each in intervals],
+        "filling": [site.filling == filling] if site.filling else [],
+    }
+
+
+def run(seed, specimen=None, only=None):
     """Return a seed's kind, and for each stage its (verdict, outcome, mass ratio)."""
-    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+    rng, kind = np.random.default_rng(seed), only or KINDS[seed % len(KINDS)]
+    filling = FILLINGS[(seed if only else seed // len(KINDS)) % len(FILLINGS)]
     specimen = specimen or specimens.simulated(rng)
-    experiment, magnification = draw(kind, specimen, rng), rng.uniform(0.98, 1.02)
+    experiment, magnification = draw(kind, specimen, rng, filling), rng.uniform(0.98, 1.02)
     homolog = magnified(experiment.homolog, 1 / magnification)
     reconstructor = Reconstructor(symmetry=specimen.group, recentre=False, threads=1)
     with quietly():
         result = reconstructor.run(experiment.particles, homolog)
         results = result, reconstructor.run(result.moments, homolog)
     judged = [(each.verdict, *judge(experiment, each, magnification)) for each in results]
-    return {"kind": kind, "group": specimen.group} | dict(zip(STAGES, judged, strict=True))
+    row = {"kind": kind, "group": specimen.group, "counted": counted(experiment, result, filling)}
+    return row | dict(zip(STAGES, judged, strict=True))
 
 
 def summarise(rows):
@@ -163,6 +200,11 @@ def summarise(rows):
         for kind in KINDS:
             tally = Counter(row[stage][1] for row in rows if row["kind"] == kind)
             print(f"  {kind:12}", *(f"{each} {tally[each]:3} " for each in OUTCOMES))
+    counts = [row["counted"] for row in rows if row["counted"]]
+    print(f"\nOf the binders, {len(counts)} were counted. Right, or within the interval:")
+    for name in ("occupancy", "stoichiometry", "filling"):
+        holds = [each for count in counts for each in count[name]]
+        print(f"  {name:14} {sum(holds)} of {len(holds)}")
 
 
 def main():
@@ -170,17 +212,25 @@ def main():
     parser.add_argument("seeds", metavar="FIRST:END")
     parser.add_argument("--real", type=Path, nargs=2, metavar=("PARTICLES", "MODEL"))
     parser.add_argument("--symmetry", default="C1")
+    parser.add_argument("--only", choices=KINDS)
     parser.add_argument("--processes", type=int, metavar="N")
     options = parser.parse_args()
     with quietly():
         specimen = options.real and specimens.real(*options.real, options.symmetry)
     seeds, rows = range(*map(int, options.seeds.split(":"))), []
     with ProcessPoolExecutor(options.processes) as pool:
-        for seed, row in zip(seeds, pool.map(partial(run, specimen=specimen), seeds), strict=True):
+        for seed, row in zip(
+            seeds, pool.map(partial(run, specimen=specimen, only=options.only), seeds), strict=True
+        ):
             said = (
                 f"{row[stage][1]:8} {row[stage][0]:24} {row[stage][2] or 0:.2f}" for stage in STAGES
             )
-            print(f"{seed:5} {row['kind']:12} {row['group']:3}", *said, flush=True)
+            print(
+                f"{seed:5} {row['kind']:12} {row['group']:3}",
+                *said,
+                (row["counted"] or {}).get("said", ""),
+                flush=True,
+            )
             rows.append(row)
     summarise(rows)
 

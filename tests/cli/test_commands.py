@@ -14,10 +14,10 @@ def test_the_demo(oe, tmp_path):
     assert record["warnings"] == [] and "warning" not in error
     [site], true_kda = record["sites"], float(re.search(r"partner of (\S+) kDa", out)[1])
     assert site["mass_kda"] == pytest.approx(true_kda, rel=0.15)
-    assert site["occupancy_interval"][0] > 0.9
+    assert site["occupancy"] == pytest.approx(0.6, abs=0.03) and site["filling"] == "independently"
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert all(words in page for words in ("Averages of the particles", "Dropped", "oe assign"))
-    assert re.search(r"Site 1: Extra density, about .* 4 copies, .*touching chain A \d+", out)
+    assert re.search(r"Site 1: Extra density, about .* of its 4 copies .*touching chain A \d+", out)
     whole = next(line for line in out.splitlines() if line.startswith("  local-fit")).split()[1]
     assert status == 0 and int(whole.rstrip("%")) < 30 and str(tmp_path / "report.html") in out
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from PIL import Image
 from selenium.webdriver import ActionChains, Chrome, ChromeOptions, ChromeService, Keys
-from selenium.webdriver.support.ui import WebDriverWait
+from selenium.webdriver.support.ui import Select, WebDriverWait
 
 FLAGS = (
     "headless no-sandbox disable-dev-shm-usage no-first-run disable-quic disable-sync "
@@ -110,3 +110,16 @@ def test_without_webgl_the_still_pictures_show(page):
         images = browser.find_elements("css selector", "img")
         drawn = [i for i in images if i.is_displayed() and i.get_property("naturalWidth") > 99]
         assert len(drawn) >= 13 and find(browser, "#stills img") in drawn
+
+
+def test_a_mixture_has_a_histogram_and_shows_each_state(partly):
+    with opened(
+        (partly.folder / "run/report.html").as_uri(), "enable-unsafe-swiftshader"
+    ) as browser:
+        assert len(browser.find_elements("css selector", ".bars span")) == 4
+        find(browser, "#show-homolog").click()
+        whole, green = is_green(picture(browser)).mean(), {}
+        for index, state in enumerate(partly.result.states):
+            Select(find(browser, "#state")).select_by_value(str(index))
+            green[state.copies[0]] = is_green(picture(browser)).mean()
+        assert green[0] == 0 < green[1] < green[2] <= green[3] == pytest.approx(whole, rel=0.05)
