@@ -10,6 +10,7 @@ from oe_framework.autocorrelation import (
     MeasuredAutocorrelation,
 )
 from oe_framework.basis import Basis, Coefficients, Expansion, Prolate, SphericalBessel
+from oe_framework.comparison import compare
 from oe_framework.covariance import (
     Covariance,
     CovarianceEstimator,
@@ -39,6 +40,7 @@ from oe_framework.maths.band import Band
 from oe_framework.maths.symmetry import Symmetry
 from oe_framework.reconstructor import Reconstructor
 from oe_framework.results.result import Result
+from oe_framework.results.screen import Screen
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.registry import register, registered, resolve
 from oe_framework.simulation import Microscope, copies_of, phantom
@@ -75,6 +77,7 @@ __all__ = [
     "Regularised",
     "Result",
     "SampleCovariance",
+    "Screen",
     "ShrinkageCovariance",
     "Site",
     "Spectrum",
@@ -87,6 +90,7 @@ __all__ = [
     "Volume",
     "WholeMapEstimator",
     "assign",
+    "compare",
     "copies_of",
     "fsc",
     "map_error",

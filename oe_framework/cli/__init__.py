@@ -14,6 +14,7 @@ from oe_framework._version import VERSION
 from oe_framework.cli import (
     assign,
     benchmark,
+    compare,
     demo,
     fsc,
     listing,
@@ -32,7 +33,7 @@ from oe_framework.runtime.files import guarding_inputs
 from oe_framework.runtime.memory import keep_freed_memory
 
 _COMMANDS = (
-    *(demo, reconstruct, assign, moments, merge, rank, fsc),
+    *(demo, reconstruct, assign, compare, moments, merge, rank, fsc),
     *(simulate, benchmark, reproduce, listing),
 )
 # By the option that a command must have, for the advice to be of any use.

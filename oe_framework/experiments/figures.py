@@ -8,6 +8,7 @@ import attrs
 from matplotlib.figure import Figure
 
 from oe_framework.runtime.files import staging
+from oe_framework.runtime.text import aligned
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -20,13 +21,8 @@ class Exhibit:
     figure: Figure
 
     def text(self) -> str:
-        widths = [max(map(len, column)) for column in zip(*self.table, strict=True)]
-        rows = (
-            "  ".join(cell.ljust(w) for cell, w in zip(row, widths, strict=True)).rstrip()
-            for row in self.table
-        )
         remarks = (textwrap.fill(remark, 96) for remark in self.remarks)
-        return "\n".join([self.title, "", *rows, "", *remarks, ""])
+        return "\n".join([self.title, "", *aligned(self.table), "", *remarks, ""])
 
     def save(
         self, folder: Path, name: str, more: Mapping[str, str] = {}, *, overwrite: bool

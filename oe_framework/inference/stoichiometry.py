@@ -14,7 +14,7 @@ import numpy as np
 from oe_framework.data.sorting import Share
 from oe_framework.maths.arrays import Array, block_diagonal
 from oe_framework.maths.symmetry import Cosets
-from oe_framework.model.amplitudes import Amplitudes, TwoLevels, fit_two_levels
+from oe_framework.model.amplitudes import Amplitudes, TwoLevels, fit_occupancy, fit_two_levels
 from oe_framework.model.patterns import Copies, Patterns, binomial, fit_shares
 
 Filling = Literal["independently", "together", "cooperatively", "apart"]
@@ -33,27 +33,35 @@ _95 = 1.96  # Deviations.
 
 @attrs.frozen(kw_only=True, eq=False)
 class Candidate:
-    """What is to be counted. No copy's amplitude can be over `most_amplitude`."""
+    """A part to count. Its amplitude is at most `most_amplitude`, or else is known to be 1."""
 
     copies: Cosets
     centre: Array
-    most_amplitude: float
+    most_amplitude: float | None = None
+
+    def levels(self, amplitudes: Amplitudes) -> TwoLevels:
+        if self.most_amplitude is None:
+            return fit_occupancy(amplitudes)
+        return fit_two_levels(amplitudes, self.most_amplitude)
 
 
 @attrs.frozen(kw_only=True)
 class Count:
-    """How one part is filled. All but the amplitudes are None where single images cannot tell.
+    """How one part is filled. All but the amplitude are None where single images cannot tell.
 
     Attributes:
-        amplitudes: that of the mean copy, and that of one which is there.
+        amplitude: that of a copy which is there, or else the mean.
         stoichiometry: the shares of the particles with 0, 1, … copies.
     """
 
-    mean_amplitude: float
     amplitude: float
     occupancy: Share | None = None
     stoichiometry: tuple[Share, ...] | None = None
     filling: Filling | None = None
+
+    @property
+    def is_usual(self) -> bool:
+        return self.occupancy is None or self.occupancy.value > 0.5
 
     @property
     def varies(self) -> bool:
@@ -78,11 +86,11 @@ def fit_mixture(copies: Copies, parts: Sequence[Candidate]) -> Mixture:
     singles, owners = copies.one_by_one(summing @ means), summing.argmax(axis=1)
     together, alone = [], []
     for index, whole in enumerate(wholes.one_by_one(means)):
-        together.append(fit_two_levels(whole, parts[index].most_amplitude))
+        together.append(parts[index].levels(whole))
         own = Amplitudes.joined([singles[copy] for copy in np.flatnonzero(owners == index)])
-        alone.append(
-            together[-1] if sizes[index] == 1 else fit_two_levels(own, parts[index].most_amplitude)
-        )
+        alone.append(together[-1] if sizes[index] == 1 else parts[index].levels(own))
+        if parts[index].most_amplitude is None and not alone[-1].is_shown:
+            together[-1] = alone[-1]  # Two fixed levels would fit any sum that lies between them.
 
     # Were the copies independent, they would show two levels more plainly than their sum does. So
     # a part whose sum alone shows them is one variable.
@@ -91,7 +99,7 @@ def fit_mixture(copies: Copies, parts: Sequence[Candidate]) -> Mixture:
         np.eye(size) if one.is_shown else np.ones((size, int(all_.is_shown)))
         for size, one, all_ in zip(sizes, alone, together, strict=True)
     ]
-    counts = list(map(_one_level, means, sizes, alone, together))
+    counts = list(map(_one_level, parts, means, alone, together))
     varying = [index for index, each in enumerate(levels) if each.is_shown]
     if not varying:
         return Mixture(counts)
@@ -118,11 +126,16 @@ def fit_mixture(copies: Copies, parts: Sequence[Candidate]) -> Mixture:
     return Mixture(counts, ties, _states(patterns, variables, parts, counts))
 
 
-def _one_level(mean: float, size: int, alone: TwoLevels, together: TwoLevels) -> Count:
-    """Every copy has it, or it is too faint to say."""
+def _one_level(part: Candidate, mean: float, alone: TwoLevels, together: TwoLevels) -> Count:
+    """Every copy has it, or it is too faint to say. One of a known amplitude may also be absent."""
+    size = len(part.copies)
+    if part.most_amplitude is None and size > 1 and 0 < alone.occupancy.value < 1:
+        return Count(amplitude=1.0, occupancy=alone.occupancy)
+    if part.most_amplitude is None:
+        return _all_or_none(mean, size, alone.occupancy, None)
     low = min(alone.occupancy.low, together.occupancy.low)
     if low < _NEARLY_ALL:
-        return Count(mean_amplitude=mean, amplitude=mean)
+        return Count(amplitude=mean)
     return _all_or_none(mean, size, Share(value=1.0, low=low, high=1.0), None)
 
 
@@ -130,8 +143,7 @@ def _all_or_none(mean: float, size: int, share: Share, filling: Filling | None) 
     none = _share(1 - share.value, 1 - share.high, 1 - share.low)
     between = [Share(value=0.0, low=0.0, high=0.0)] * (size - 1)
     return Count(
-        mean_amplitude=mean,
-        amplitude=mean / share.value,
+        amplitude=mean / (share.value or 1),
         occupancy=share,
         stoichiometry=(none, *between, share),
         filling=filling,
@@ -169,7 +181,6 @@ def _two_levels(
     )
     margins = np.hypot(_95 * resampled.std(axis=0), tilted)
     return Count(
-        mean_amplitude=mean,
         amplitude=mean / occupancy,
         occupancy=_around(occupancy, max(tilt, _95 * occupancies[1:].std())),
         stoichiometry=tuple(map(_around, shares, margins)),
@@ -229,8 +240,8 @@ def _states(
     shares, resampled = fit_shares(patterns.likelihoods(ranks[classes], priors), priors)
 
     def copies_in(pattern: Array) -> list[Array]:
-        """A part that does not vary is in every state."""
-        always = [np.ones(len(part.copies), bool) for part in parts]
+        """A part with one level is in every state, or in none."""
+        always = [np.full(len(p.copies), c.is_usual) for p, c in zip(parts, counts, strict=True)]
         return [pattern[variables[i]] if i in variables else each for i, each in enumerate(always)]
 
     doubt = max(c.occupancy.high - c.occupancy.value for c in counts if c.varies and c.occupancy)

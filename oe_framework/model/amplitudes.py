@@ -17,6 +17,7 @@ _SHARES = np.r_[0.03:0.9:0.015, 0.9:1.001:0.01].round(3)
 _INFLATIONS = np.geomspace(0.7, 4, 8)
 _SHAPE_ERROR = 0.12  # Of the amplitude: the difference's shape is itself only an estimate.
 _AMPLITUDE_STEPS = 0.94, 1.0, 1.06  # Around the amplitude that gives the mean amplitude.
+_KNOWN_TO = 0.08  # A shape from another sample has its amplitude to about this share.
 _INTERVAL = 1.92  # The fall in log-likelihood at the ends of a 95% interval.
 _SYSTEMATIC = 0.02  # Poses and shapes are not exact. Simulated mixtures are missed by about this.
 _WORTH_TWO_STATES = 8.0  # In log-likelihood: odds of 3,000 to 1.
@@ -76,6 +77,30 @@ def fit_two_levels(amplitudes: Amplitudes, most_amplitude: float) -> TwoLevels:
     occupancy = Share(value=float(value), low=float(low), high=float(high))
     return TwoLevels(
         occupancy=occupancy, amplitude=float(amplitude), gain=gain, inflation=inflation
+    )
+
+
+def fit_occupancy(amplitudes: Amplitudes) -> TwoLevels:
+    """Fit the share alone, where the upper level is known to be about 1. It may then be 0."""
+    amplitudes = amplitudes[:: len(amplitudes.values) // _MOST_VALUES + 1]
+    heights = 1 + _KNOWN_TO * np.arange(-2.5, 2.6, 0.5)
+    prior = -(((heights[:, None] - 1) / _KNOWN_TO) ** 2) / 2
+
+    def fitted(shares: Array) -> tuple[Array, Array]:
+        table = np.array([_log_likelihoods(amplitudes, each, heights) + prior for each in shares])
+        profile = table.max(axis=(1, 2))
+        return table, shares[profile >= profile.max() - _INTERVAL]
+
+    _, within = fitted(np.linspace(0, 1, 21))
+    shares = np.unique(np.linspace(within[0] - 0.05, within[-1] + 0.05, 21).clip(0, 1).round(3))
+    table, within = fitted(shares)
+    share, height, inflation = np.unravel_index(table.argmax(), table.shape)
+    low, high = np.clip([within[0] - _SYSTEMATIC, within[-1] + _SYSTEMATIC], 0, 1).round(3).tolist()
+    return TwoLevels(
+        occupancy=Share(value=float(shares[share]), low=low, high=high),
+        amplitude=float(heights[height]),
+        gain=np.inf if low > 0 and high < 1 else 0.0,
+        inflation=float(_INFLATIONS[inflation]),
     )
 
 

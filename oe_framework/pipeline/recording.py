@@ -25,10 +25,10 @@ from oe_framework.pipeline.estimation import MomentsFit, Scored
 from oe_framework.pipeline.extent import Extent
 from oe_framework.pipeline.plan import Plan
 from oe_framework.results.record import Found
-from oe_framework.results.result import POSES, Result, map_file
+from oe_framework.results.result import POSES, Result, map_file, structure_maps
 from oe_framework.runtime.parallel import thread_count
 from oe_framework.runtime.registry import describe
-from oe_framework.sites.answer import Answer, density_file, state_file
+from oe_framework.sites.answer import Answer
 
 if TYPE_CHECKING:
     from oe_framework.pipeline.refinement import Posed
@@ -110,9 +110,7 @@ def _maps(stages: Stages) -> dict[str, Volume]:
     found, structure, posed = stages.found, stages.found.structure, stages.posed
     own = {name: each.reconstruction for name, each in stages.estimates.items()}
     maps = {
-        "map.mrc": structure.whole,
-        "homolog.mrc": structure.homolog,
-        "difference.mrc": structure.difference,
+        **structure_maps(structure, stages.answer.states),
         "confidence.mrc": found.confidence(),
         "half_1.mrc": added(structure.homolog, found.half_differences[0]),
         "half_2.mrc": added(structure.homolog, found.half_differences[1]),
@@ -122,13 +120,6 @@ def _maps(stages: Stages) -> dict[str, Volume]:
     if posed is not None and posed.reconstruction is not None:
         own[next(iter(own)) if stages.fit.leader else POSES] = (
             found if posed.differs else posed.reconstruction
-        )
-    for number, component in enumerate(structure.components, start=1):
-        if stages.answer.sites[number - 1].varies:
-            maps[density_file(number)] = component.density
-    for number, state in enumerate(stages.answer.states, start=1):
-        maps[state_file(number)] = added(
-            structure.homolog, structure.difference_with(state.pattern)
         )
     return maps | {map_file(name): each.structure.whole for name, each in own.items()}
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import attrs
@@ -18,12 +19,13 @@ from oe_framework.io.records import read_run
 from oe_framework.maths.arrays import Array, distances
 from oe_framework.maths.band import Band
 from oe_framework.maths.symmetry import Cosets, Symmetry
+from oe_framework.model.patterns import binomial
 from oe_framework.model.structure import Component, Structure
 from oe_framework.poses.counting import Counter, Gauge
 from oe_framework.poses.forward import density_unit
 from oe_framework.poses.grid import Grid
 from oe_framework.poses.images import Reader
-from oe_framework.poses.refinement import Task
+from oe_framework.poses.refinement import Refinement, Task
 from oe_framework.poses.schedule import settle
 from oe_framework.poses.sorting import Sorter
 from oe_framework.poses.streaming import COLUMNS, sort_all
@@ -58,11 +60,12 @@ class Reference:
     def of(cls, run: Result | Path) -> "Reference":
         if isinstance(run, Result):
             record = RunRecord.of(run.record, "the result")
-            densities = {i: run.density(site) for i, site in enumerate(run.sites) if _counted(site)}
+            sites = {i: s for i, s in enumerate(run.sites) if s.varies and run.has_density(s)}
+            densities = {index: run.density(site) for index, site in sites.items()}
             return cls("the result", record, run.homolog, run.difference, densities)
         record = RunRecord.of(read_run(run), run / "run.json")
-        counted = (index for index, site in enumerate(record.sites) if _counted(site))
-        densities = {index: read_map(run / density_file(index + 1)) for index in counted}
+        names = {i: density_file(i + 1) for i, site in enumerate(record.sites) if site.varies}
+        densities = {i: read_map(run / name) for i, name in names.items() if name in record.files}
         homolog, difference = (read_map(run / f"{each}.mrc") for each in ("homolog", "difference"))
         return cls(str(run / "run.json"), record, homolog, difference, densities)
 
@@ -73,12 +76,9 @@ class Reference:
         patterns = ([state.pattern[i] for i in self.densities] for state in self.record.states)
         is_split = any(len(set(itertools.chain(*pattern))) > 1 for pattern in patterns)
         is_singly = any(site.copies > 1 and site.filling != "together" for site in sites)
-        is_constant = any(site.is_belt or site.occupancy == 1 for site in self.record.sites)
+        is_split |= not self.record.states
+        is_constant = any(site.is_belt or site.occupancy in (0, 1) for site in self.record.sites)
         return not (sites and (is_split or is_singly or is_constant))
-
-
-def _counted(site: Site) -> bool:
-    return site.varies and site.stoichiometry is not None
 
 
 def recorded_particles(record: RunRecord, name: str) -> Particles:
@@ -138,32 +138,32 @@ def assign_all(
     return found, {index: np.broadcast_to(each, shape[index]) for index, each in patterns.items()}
 
 
-def _sorter(reference: Reference, particles: Particles) -> Sorter:
-    found, verdict = reference.record.found, reference.record.verdict
-    width = float((particles.boxes * particles.pixel_sizes_angstrom).min())
+def settled(
+    record: RunRecord, particles: Particles, structure: Structure
+) -> tuple[Refinement, Gauge]:
+    """Give a sample of a run's particles poses under the mean of a structure in the run's frame.
+
+    Also return what measures that structure's components in them.
+    """
+    found, width = record.found, float((particles.boxes * particles.pixel_sizes_angstrom).min())
     grid = Grid(Band(found.resolution_angstrom, width / 2))
 
     def on_grid(volume: Volume) -> Volume:
         return grid.volume(grid.density(volume, found.homolog_offset_angstrom))
 
-    counted = {} if reference.has_two_states else reference.densities
-    sites = [reference.record.sites[index] for index in counted]
-    components = tuple(
-        _component(site, on_grid(density), reference.record.symmetry)
-        for site, density in zip(sites, counted.values(), strict=True)
-    )
-    structure = Structure(on_grid(reference.homolog), on_grid(reference.difference), components)
-    homolog = structure.homolog
-    difference = structure.difference_with([each.occupancy for each in components])
+    homolog, components = on_grid(structure.homolog), structure.components
+    difference = on_grid(structure.difference_with([each.occupancy for each in components]))
     inside = homolog.data > _SURFACE * homolog.data.max()
     task = Task(
         particles=particles,
         reader=Reader(grid=grid, normalise=found.normalised, dark=found.polarity == "dark"),
         homolog=homolog,
         radius_angstrom=float(distances(*homolog.axes_angstrom())[inside].max()),
-        group=reference.record.symmetry.rotations,
-        starts=(difference, difference) if verdict is Verdict.SUPPORTED else (),
-        reject_outliers=bool(reference.record.configuration.get("reject_outliers", True)),
+        group=record.symmetry.rotations,
+        starts=(difference, difference)
+        if record.verdict is Verdict.SUPPORTED or components
+        else (),
+        reject_outliers=bool(record.configuration.get("reject_outliers", True)),
     )
     state = settle(task)
     if not state.is_alignable:
@@ -171,23 +171,36 @@ def _sorter(reference: Reference, particles: Particles) -> Sorter:
             f"{particles.name}: single images are too faint to align, so their poses and classes "
             "would be those of noise"
         )
-    sorter = Sorter.of(state.halves[0], state, found.homolog_offset_angstrom / width)
+    unit, other = density_unit(homolog), on_grid(structure.difference_with([0] * len(components)))
+    scaled = [
+        attrs.evolve(c, density=grid.volume(on_grid(c.density).data / unit)) for c in components
+    ]
+    return state, Gauge.of(state.halves[0].model, difference.data / unit, other.data / unit, scaled)
+
+
+def _sorter(reference: Reference, particles: Particles) -> Sorter:
+    record, counted = reference.record, {} if reference.has_two_states else reference.densities
+    sites = [record.sites[index] for index in counted]
+    components = tuple(map(partial(_component, record.symmetry), sites, counted.values()))
+    structure = Structure(reference.homolog, reference.difference, components)
+    state, gauge = settled(record, particles, structure)
+    offset = record.found.homolog_offset_angstrom / state.task.reader.grid.width_angstrom
+    sorter = Sorter.of(state.halves[0], state, offset)
     if not components:
         return sorter
-    unit, other = density_unit(homolog), structure.difference_with([0] * len(components))
-    scaled = [attrs.evolve(c, density=grid.volume(c.density.data / unit)) for c in components]
-    gauge = Gauge.of(state.halves[0].model, difference.data / unit, other.data / unit, scaled)
     shares = [
-        np.array(site.stoichiometry)[:: site.copies // len(component.copies)]
-        for site, component in zip(sites, components, strict=True)
+        binomial(len(each.copies), each.occupancy)
+        if site.stoichiometry is None or len(each.copies) == 1
+        else np.array(site.stoichiometry)
+        for site, each in zip(sites, components, strict=True)
     ]
     return attrs.evolve(sorter, counter=Counter(gauge, shares))
 
 
-def _component(site: Site, density: Volume, symmetry: Symmetry) -> Component:
+def _component(symmetry: Symmetry, site: Site, density: Volume) -> Component:
     """Copies that go together are surer to be told as one."""
     copies = Cosets.of(symmetry, np.array(site.centre_angstrom), site.copies).rotations
-    component = Component(density, copies, site.occupancy or 1.0)
+    component = Component(density, copies, site.occupancy or 0.0)
     if site.filling != "together":
         return component
     whole = attrs.evolve(density, data=component.every_copy.sum(axis=0))

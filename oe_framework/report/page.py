@@ -41,7 +41,7 @@ class Findings:
 
 def report_html(findings: Findings) -> str:
     """Return the page."""
-    record, answer, script = findings.record, findings.answer, viewer_script()
+    record, answer = findings.record, findings.answer
     maps, verdict = (findings.homolog, findings.difference), findings.trust.verdict
     radius = min(record["found"]["radius_angstrom"], findings.band.box_radius_angstrom)
     is_supported, has_tried_poses = verdict is Verdict.SUPPORTED, findings.trust.poses is not None
@@ -52,12 +52,7 @@ def report_html(findings: Findings) -> str:
         lambda: stills.particles(answer.averages, radius, tried=has_tried_poses),
         lambda: diagnostics_svg(findings.diagnostics, findings.half_set_fsc, findings.band.limit),
     )
-    return f"""<!doctype html>
-<html lang="en"><head><meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="{_policy(script)}">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>oe: {escape(record["summary"][0])}</title><style>{asset("style.css")}</style></head><body>
-{opening(record, answer)}
+    body = f"""{opening(record, answer)}
 {viewer}
 <div id="stills"><h2>Surfaces</h2>{surfaces}</div>
 {note(_about_the_maps(verdict))}
@@ -68,7 +63,19 @@ def report_html(findings: Findings) -> str:
 <h3>Diagnostics</h3>
 {image(plots, "svg+xml", "The fit, the half-set curve, the noise spectrum and the view density")}
 {"".join(f"<h2>{title}</h2>{facts(record[key])}" for key, title in _DETAILS.items())}
-{note(f"oe_framework {record['version']}. run.json holds every figure.")}
+{note(f"oe_framework {record['version']}. run.json holds every figure.")}"""
+    return document(record["summary"][0], body)
+
+
+def document(title: str, body: str) -> str:
+    """Return a whole page, with our style and the script of the 3D view."""
+    script = viewer_script()
+    return f"""<!doctype html>
+<html lang="en"><head><meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="{_policy(script)}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>oe: {escape(title)}</title><style>{asset("style.css")}</style></head><body>
+{body}
 <script>{script}</script>
 </body></html>
 """.encode(errors="replace").decode()

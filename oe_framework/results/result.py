@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from oe_framework.autocorrelation.diagnostics import Diagnostics
 from oe_framework.covariance.moments import Moments
 from oe_framework.data.particles import Particles
-from oe_framework.data.volume import Volume, resampled_mask
+from oe_framework.data.volume import Volume, added, resampled_mask
 from oe_framework.estimators import Estimate
 from oe_framework.inference.regions import MOST_REGIONS
 from oe_framework.inference.stoichiometry import MOST_STATES
@@ -23,6 +23,7 @@ from oe_framework.io.read import read_particles
 from oe_framework.io.records import format_record, plain, read_run
 from oe_framework.maths.arrays import Array
 from oe_framework.model.frame import Frame
+from oe_framework.model.structure import Structure
 from oe_framework.report.chimerax import chimerax_script
 from oe_framework.results.handover import next_steps
 from oe_framework.results.record import RunRecord
@@ -164,13 +165,15 @@ class Result:
         coarse = self._answer.masks[self.sites.index(site)]
         return resampled_mask(coarse, self.moments.box, self.moments.pixel_size_angstrom)
 
+    def has_density(self, site: Site) -> bool:
+        """Say whether a site was measured in single images. A belt is not."""
+        return density_file(self.sites.index(site) + 1) in self._coarse
+
     def density(self, site: Site) -> Volume:
-        """Return one copy of a site that comes and goes, at full strength."""
-        if (name := density_file(self.sites.index(site) + 1)) not in self._coarse:
-            raise InputError(
-                "only a site that was counted on some of its copies has a map of its own"
-            )
-        return self._fine(name)
+        """Return one copy of a site: at full strength, or at its mean if that is all we know."""
+        if not self.has_density(site):
+            raise InputError("only a site that was measured in single images has a map of its own")
+        return self._fine(density_file(self.sites.index(site) + 1))
 
     def state_map(self, state: State) -> Volume:
         """Return the map of the particles in a state. It may lack the symmetry."""
@@ -264,6 +267,31 @@ class Result:
         volume = self._coarse[name]
         volume = Volume(np.asarray(volume.data, np.float32), volume.voxel_size_angstrom)
         return volume.resampled(self.moments.box, self.moments.pixel_size_angstrom)
+
+
+def with_sites(result: Result, answer: Answer, structure: Structure) -> Result:
+    """Return a result with other sites, as a comparison has them. It has no report."""
+    trust = attrs.evolve(result.trust, verdict=answer.verdict or result.verdict)
+    record = {**result.record, **answer.record(), "verdict": trust.verdict}
+    record |= {"trust": record["trust"] | {"verdict": trust.verdict}, "summary": trust.sentences()}
+    kept = {name: result._coarse[name] for name in _MAPS}
+    maps = kept | structure_maps(structure, answer.states)
+    return attrs.evolve(result, trust=trust, record=record, answer=answer, coarse=maps, texts={})
+
+
+def structure_maps(structure: Structure, states: Sequence[State]) -> dict[str, Volume]:
+    """Return the maps of a structure, by the names of their files."""
+    homolog = structure.homolog
+    maps = {
+        "map.mrc": structure.whole,
+        "homolog.mrc": homolog,
+        "difference.mrc": structure.difference,
+    }
+    for number, component in enumerate(structure.components, start=1):
+        maps[density_file(number)] = component.density
+    for number, state in enumerate(states, start=1):
+        maps[state_file(number)] = added(homolog, structure.difference_with(state.pattern))
+    return maps
 
 
 def map_file(estimator: str) -> str:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from oe_framework.runtime.files import read_bytes
@@ -38,3 +39,9 @@ def decode(raw: bytes | bytearray) -> str:
 def read_text(path: Path, limit: int) -> str:
     """Read, unpack and decode a whole file, refusing it if it passes `limit` bytes."""
     return decode(read_bytes(path, limit))
+
+
+def aligned(table: Sequence[Sequence[str]]) -> list[str]:
+    """Return a table's rows as lines, with its columns lined up."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]

@@ -99,7 +99,7 @@ class Answer:
                 f"What is listed is {self.listed_share:.0%} of the difference. The rest is spread "
                 "out, or in lesser pieces."
             )
-        if self.sites and self.other_share is None:
+        if self.other_share is None and any(site.occupancy is None for site in self.sites):
             caveats.append(
                 "How many of the particles differ is unknown without poses. Masses are means over "
                 "all of them, so a piece that only some have is heavier."

@@ -120,12 +120,12 @@ class Placing:
 
     def sites(self, pieces: Sequence[Piece], mixture: Mixture) -> tuple[Site, ...]:
         """The `mixture` has the counts of the first pieces."""
-        sites = [self._site(piece, pieces) for piece in pieces]
-        for index, count in enumerate(mixture.counts):
-            ties = tuple((tie, other + 1) for one, tie, other in mixture.ties if one == index)
-            if count.varies or not pieces[index].is_diluted:  # Else it has fooled single images.
-                sites[index] = attrs.evolve(_with_count(sites[index], count), ties=ties)
-        return tuple(sites)
+        bare = [self._site(piece, pieces) for piece in pieces]
+        # A piece too faint to be on every copy, in which single images see one level, fooled them.
+        return tuple(
+            site if site.varies or not piece.is_diluted else plain
+            for site, plain, piece in zip(with_counts(bare, mixture), bare, pieces, strict=True)
+        )
 
     def _site(self, piece: Piece, pieces: Sequence[Piece]) -> Site:
         copy, moved = self.named_copy(piece), None
@@ -171,18 +171,27 @@ def states_of(mixture: Mixture, sites: Sequence[Site]) -> tuple[State, ...]:
     return tuple(states)
 
 
+def with_counts(sites: Sequence[Site], mixture: Mixture) -> tuple[Site, ...]:
+    """The `mixture` has the counts of the first sites."""
+    counted = list(sites)
+    for index, count in enumerate(mixture.counts):
+        ties = tuple((tie, other + 1) for one, tie, other in mixture.ties if one == index)
+        counted[index] = attrs.evolve(_with_count(sites[index], count), ties=ties)
+    return tuple(counted)
+
+
 def _with_count(site: Site, count: Count) -> Site:
-    if count.occupancy is None or count.stoichiometry is None:
+    if count.occupancy is None:
         return site
-    shares = count.stoichiometry
+    shares = count.stoichiometry or ()
     if len(shares) == 2:  # The copies could not be told apart, and were counted as one.
         shares = shares[0], *[Share(value=0.0, low=0.0, high=0.0)] * (site.copies - 1), shares[1]
     return attrs.evolve(
         site,
         occupancy=count.occupancy.value,
         occupancy_interval=(count.occupancy.low, count.occupancy.high),
-        stoichiometry=tuple(each.value for each in shares),
-        stoichiometry_intervals=tuple((each.low, each.high) for each in shares),
+        stoichiometry=tuple(each.value for each in shares) or None,
+        stoichiometry_intervals=tuple((each.low, each.high) for each in shares) or None,
         filling=count.filling,
     )
 

@@ -1,0 +1,71 @@
+"""The report of a comparison: one page, like that of a run."""
+
+import io
+from collections.abc import Mapping, Sequence
+from html import escape
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from oe_framework.data.sorting import Share
+from oe_framework.data.volume import Volume
+from oe_framework.report import stills
+from oe_framework.report.markup import image, note, paragraphs
+from oe_framework.report.page import document
+from oe_framework.report.viewer import viewer_html
+from oe_framework.sites.answer import Answer
+from oe_framework.sites.sites import Site
+
+_ABOUT = (
+    "Each figure is the share of a site's copies that differ from the homolog, with its 95% "
+    "interval. Two samples differ where their intervals do not overlap. Each sample's own report "
+    "is sample_N/alone/report.html."
+)
+
+
+def screen_html(
+    sentences: Sequence[str],
+    table: Sequence[Sequence[str]],
+    shares: Mapping[int, Mapping[int, Share]],
+    homolog: Volume,
+    difference: Volume,
+    sites: Sequence[Site],
+    radius_angstrom: float,
+) -> str:
+    """`shares` are by site, then by sample. The maps have every site at full strength."""
+    head, *rows = (
+        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+        for row, tag in zip(table, ["th", *["td"] * len(table)], strict=False)
+    )
+    title, maps = f"{len(rows)} samples compared", (homolog, difference)
+    answer = Answer(sites=tuple(sites))
+    body = f"""<section id="verdict"><h1>{title}</h1>{paragraphs(sentences)}</section>
+{image(_plot(shares), "png", "Each site's occupancy in each sample") if shares else ""}
+<div class="wide"><table id="sites"><thead><tr>{head}</tr></thead>
+<tbody>{"".join(f"<tr>{row}</tr>" for row in rows)}</tbody></table></div>{note(_ABOUT)}
+{viewer_html(*maps, answer, (), radius_angstrom, shows_difference=bool(sites))}
+<div id="stills"><h2>Surfaces</h2>{stills.surfaces(*maps, radius_angstrom)}</div>"""
+    return document(title, body)
+
+
+def _plot(shares: Mapping[int, Mapping[int, Share]]) -> bytes:
+    figure, stream = Figure(figsize=(8, 3.4), layout="constrained"), io.BytesIO()
+    axes = figure.subplots()
+    for index, (site, by_sample) in enumerate(shares.items()):
+        aside = 0.08 * (index - (len(shares) - 1) / 2)  # So that equal bars do not hide each other.
+        values = by_sample.values()
+        margins = [
+            [100 * (s.value - s.low) for s in values],
+            [100 * (s.high - s.value) for s in values],
+        ]
+        places, heights = [number + aside for number in by_sample], [100 * s.value for s in values]
+        axes.errorbar(
+            places, heights, margins, fmt="o", capsize=3, label=f"Site {site}", clip_on=False
+        )
+    axes.set(xlabel="sample", ylabel="occupancy (%)", ylim=(0, 100))
+    axes.margins(x=0.12)
+    axes.xaxis.set_major_locator(MaxNLocator(nbins=30, integer=True))
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside right upper", frameon=False)
+    figure.savefig(stream, format="png", dpi=120)
+    return stream.getvalue()
