@@ -53,7 +53,7 @@ def picks_snr(moments: Moments, resolution_angstrom: float) -> float:
     used, radii = covariance.used, _radii_angstrom(covariance)
     power = _diagonal(covariance, covariance.second_moment)
     noise = _diagonal(covariance, covariance.noise_blocks(covariance.noise_spectrum))
-    counts, ratios = (multiplicities(len(used))[:, None] * used)[used], power / noise
+    counts, ratios = (multiplicities(len(used))[:, None] * used)[used], power / noise.clip(1e-30)
     rim = radii >= _RIM * radii.max()
     excess = counts * (ratios / np.average(ratios[rim], weights=counts[rim]) - 1)
     return float(np.nan_to_num(np.cumsum(excess[np.argsort(radii)]).max()).clip(0))

@@ -28,6 +28,7 @@ _NEARLY_ALL = 0.75  # A part with one level is on every copy only if the interva
 # purpose, and over the second they go together.
 _WEAK, _NEARLY_TIED = 0.12, 0.85
 _ABSENT = 0.25  # Of what independent sites would give. A combination under this does not occur.
+_SEPARATE = 0.4  # The same, for the parts that are there alone. Over this, they are two parts.
 _95 = 1.96  # Deviations.
 
 
@@ -38,6 +39,8 @@ class Candidate:
     copies: Cosets
     centre: Array
     most_amplitude: float | None = None
+    #: It was cut from a larger piece. Its shape is too rough to tell how its copies fill.
+    is_cut: bool = False
 
     def levels(self, amplitudes: Amplitudes) -> TwoLevels:
         if self.most_amplitude is None:
@@ -59,6 +62,15 @@ class Count:
     stoichiometry: tuple[Share, ...] | None = None
     filling: Filling | None = None
 
+    def fills_singly(self, block: int) -> bool:
+        """Say whether the copies plainly do not come in whole blocks of this many."""
+        if not (self.varies and self.occupancy and self.stoichiometry):
+            return False
+        left = np.arange(len(self.stoichiometry)) % block
+        mixed = np.array([each.value for each in self.stoichiometry]) @ (left * (block - left))
+        chance = self.occupancy.value
+        return bool(mixed > _SEPARATE * block * (block - 1) * chance * (1 - chance))
+
     @property
     def is_usual(self) -> bool:
         return self.occupancy is None or self.occupancy.value > 0.5
@@ -70,11 +82,16 @@ class Count:
 
 @attrs.frozen(eq=False)
 class Mixture:
-    """`ties` are (part, tie, other part). A state is a share, and each part's copies."""
+    """`ties` are (part, tie, other part). A state is a share, and each part's copies.
+
+    Attributes:
+        separate: the pairs of parts that plainly do not always go together.
+    """
 
     counts: Sequence[Count]
     ties: Sequence[tuple[int, Tie, int]] = ()
     states: Sequence[tuple[Share, Sequence[Array]]] = ()
+    separate: Sequence[tuple[int, int]] = ()
 
 
 def fit_mixture(copies: Copies, parts: Sequence[Candidate]) -> Mixture:
@@ -118,12 +135,18 @@ def fit_mixture(copies: Copies, parts: Sequence[Candidate]) -> Mixture:
     variables = {index: to_copies[owners == index].argmax(axis=1) for index in varying}
     for index, own in variables.items():
         counts[index] = _two_levels(patterns, own, means[index], alone[index], together[index])
-    ties = [
-        tie
-        for one, other in itertools.combinations(varying, 2)
-        if (tie := _tie(patterns, variables, parts, one, other))
-    ]
-    return Mixture(counts, ties, _states(patterns, variables, parts, counts))
+        if parts[index].is_cut and counts[index].filling != "together":
+            counts[index] = attrs.evolve(counts[index], filling=None)
+    tables = {
+        pair: _beside(patterns, variables, parts, *pair)
+        for pair in itertools.combinations(varying, 2)
+    }
+    return Mixture(
+        counts,
+        [tie for pair, table in tables.items() if (tie := _tie(table, *pair))],
+        _states(patterns, variables, parts, counts),
+        [pair for pair, (low, _) in tables.items() if low[1:3].max() > _SEPARATE],
+    )
 
 
 def _one_level(part: Candidate, mean: float, alone: TwoLevels, together: TwoLevels) -> Count:
@@ -188,14 +211,18 @@ def _two_levels(
     )
 
 
-def _tie(
+def _beside(
     patterns: Patterns,
     variables: dict[int, Array],
     parts: Sequence[Candidate],
     one: int,
     other: int,
-) -> tuple[int, Tie, int] | None:
-    """Set each copy of one part beside the nearest copy of the other."""
+) -> Array:
+    """Set each copy of one part beside the nearest copy of the other.
+
+    Return (2, 4): the ends of the intervals for neither, the other alone, the one alone and both,
+    over what independent parts would give.
+    """
     ours, theirs = (parts[index].copies.rotations @ parts[index].centre for index in (one, other))
     nearest = np.linalg.norm(ours[:, None] - theirs, axis=-1).argmin(axis=1)
     pairs = sorted(set(zip(variables[one], variables[other][nearest], strict=True)))
@@ -205,7 +232,11 @@ def _tie(
     shares, resampled = fit_shares(np.concatenate(tables)[:: len(pairs) // 4 + 1], prior)
     table = shares.reshape(2, 2)
     expected = np.outer(table.sum(axis=1), table.sum(axis=0)).ravel()
-    _, lone_other, lone_one, both = shares + _95 * resampled.std(axis=0) > _ABSENT * expected
+    return (shares + np.outer([-_95, _95], resampled.std(axis=0))) / expected
+
+
+def _tie(table: Array, one: int, other: int) -> tuple[int, Tie, int] | None:
+    _, lone_other, lone_one, both = table[1] > _ABSENT
     if not lone_one:
         return one, "needs" if lone_other else "goes-with", other
     if not lone_other:

@@ -1,6 +1,6 @@
 """With poses: which of the pieces come and go as one, on how many copies, and in which states."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
@@ -19,11 +19,12 @@ from oe_framework.poses.counting import Gauge
 from oe_framework.poses.final_map import FinalMap, final_map
 from oe_framework.poses.relaxation import MOST_DENSITY
 from oe_framework.runtime.parallel import threaded_map
-from oe_framework.sites.pieces import Piece, joined, shared_out, weigh, with_moves
+from oe_framework.sites.pieces import Piece, halved, joined, shared_out, unfused, weigh, with_moves
 from oe_framework.sites.sites import Placing
 
 _MOST_PARTS = 8  # Each more widens every image's matrices. The weakest pieces go uncounted.
 _MOST_COPIES = 120
+_MOST_CUT = 3  # Pieces, the strongest, that are tried as two parts or more.
 _SAME_STRENGTH = 0.15  # A piece that the map has at full strength to within this stays as it is.
 
 
@@ -33,6 +34,7 @@ class _Sighting:
 
     piece: Piece
     final: FinalMap
+    is_cut: bool = False
 
 
 @attrs.frozen(eq=False)
@@ -43,6 +45,17 @@ class _Template:
     part: Candidate
     masks: tuple[Volume, Volume]
     weights: tuple[Array, Array]  # The same on the poses' grid.
+
+
+@attrs.frozen(eq=False)
+class _Counted:
+    """One way to divide the difference, and what the images say of it. See `_measured`."""
+
+    found: Sequence[_Sighting]
+    templates: Sequence[_Template]
+    copies: Copies
+    has: Array
+    mixture: Mixture
 
 
 def count_parts(
@@ -58,25 +71,32 @@ def count_parts(
     found = [_Sighting(piece, posed.final) for piece in pieces]
     found += _in_the_other_state(plan, homolog, posed.final, pieces)
     found.sort(key=lambda each: each.piece.is_belt)
-    while True:
+    if all(each.piece.is_belt for each in found):
+        return pieces, Mixture([]), posed.reconstruction
+
+    def counted(found: Sequence[_Sighting]) -> _Counted:
         templates = _templates(plan, found, placing)
-        if not templates:
-            return pieces, Mixture([]), posed.reconstruction
         copies, has = _measured(posed.final, templates)
-        mixture = fit_mixture(copies, [template.part for template in templates])
-        if (fewer := _with_a_pair_joined(found, mixture)) is None:
-            break
-        found = fewer
+        return _Counted(
+            found, templates, copies, has, fit_mixture(copies, [t.part for t in templates])
+        )
+
+    now = counted(found)
+    for index in reversed(range(min(len(now.templates), _MOST_CUT))):
+        now = _with_a_piece_cut(now, index, plan.symmetry.rotations, counted)
+    while (fewer := _with_a_pair_joined(now.found, now.mixture)) is not None:
+        now = counted(fewer)
+    templates, mixture = now.templates, now.mixture
 
     # A piece was weighed in the images of one state, which have it more often than the others.
     summing = np.repeat(np.eye(len(templates)), [len(t.part.copies) for t in templates], axis=0)
     scales = []
     for index, (template, count) in enumerate(zip(templates, mixture.counts, strict=True)):
-        members = has if template.found.final is posed.final else ~has
+        members = now.has if template.found.final is posed.final else ~now.has
         scales.append(
-            count.amplitude / copies[members].of_variables(summing).means()[index].clip(1e-3)
+            count.amplitude / now.copies[members].of_variables(summing).means()[index].clip(1e-3)
         )
-    pieces = [each.piece for each in found]
+    pieces = [each.piece for each in now.found]
     pieces[: len(scales)] = (
         attrs.evolve(piece, mass_kda=float(piece.mass_kda * scale))
         for piece, scale in zip(pieces, scales, strict=False)
@@ -112,7 +132,10 @@ def _templates(plan: Plan, found: Sequence[_Sighting], placing: Placing) -> list
         every, own = (grid.density(m, final.offset_angstrom).clip(0, 1) for m in (mask, one))
         height = np.abs(grid.smoothed(every * np.mean(final.loose, axis=0))).max()
         part = Candidate(
-            copies=cosets, centre=centre, most_amplitude=MOST_DENSITY / max(height, 1e-3)
+            copies=cosets,
+            centre=centre,
+            most_amplitude=MOST_DENSITY / max(height, 1e-3),
+            is_cut=each.is_cut,
         )
         templates.append(_Template(each, part, (mask, one), (every, own)))
     return templates
@@ -142,6 +165,35 @@ def _measured(final: FinalMap, templates: Sequence[_Template]) -> tuple[Copies, 
 
     copies, has = zip(*threaded_map(measure, (0, 1)), strict=True)
     return Copies.joined(copies), np.concatenate(has)
+
+
+def _with_a_piece_cut(
+    now: _Counted, index: int, group: Array, counted: Callable[[Sequence[_Sighting]], _Counted]
+) -> _Counted:
+    """What touches need not go together: copies that meet on an axis, or two binders."""
+
+    def with_pieces(*pieces: Piece) -> _Counted:
+        new = [attrs.evolve(now.found[index], piece=piece, is_cut=True) for piece in pieces]
+        return counted([*now.found[:index], *new, *now.found[index + 1 :]])
+
+    if index >= len(now.templates):
+        return now
+    piece = now.found[index].piece
+    if (fused := len(group) // piece.region.copies) > 1:
+        trial = with_pieces(unfused(piece, group))
+        counts = trial.mixture.counts[index:]
+        if counts and counts[0].fills_singly(fused):
+            now = trial
+    piece, copies = now.found[index].piece, now.templates[index].part.copies
+    is_plain = len(copies) == piece.region.copies and piece.moved_with is None
+    if (
+        is_plain
+        and now.mixture.counts[index].varies
+        and (halves := halved(piece, copies.rotations))
+    ):
+        trial = with_pieces(*halves)
+        return trial if (index, index + 1) in trial.mixture.separate else now
+    return now
 
 
 def _with_a_pair_joined(found: Sequence[_Sighting], mixture: Mixture) -> list[_Sighting] | None:

@@ -23,6 +23,7 @@ _FOOT, _SURROUNDINGS = 3.0, 5.0
 _FILLS_A_WINDOW_KDA, _DILUTED = 6.0, 0.55
 # Pieces that go together and are this close are one part: what links them may be too faint to see.
 _ONE_PART_ANGSTROM = 40.0
+_LLOYD_STEPS = 5  # Of k-means, to cut a piece where it is thinnest.
 # A focused classification wants room around a piece, and an edge that does not ring.
 _MASK_MARGIN_ANGSTROM, _MASK_EDGE_ANGSTROM = 6.0, 12.0
 
@@ -107,6 +108,50 @@ def joined(one: Piece, other: Piece) -> Piece | None:
         return None
     region = attrs.evolve(ours, labels=labels, z_score=max(ours.z_score, theirs.z_score))
     return attrs.evolve(one, region=region, mass_kda=one.mass_kda + other.mass_kda)
+
+
+def unfused(piece: Piece, group: Array) -> Piece:
+    """Cut a piece that lies on an axis into a wedge for each member of the (order, 3, 3) group."""
+    points, weights = piece.points_angstrom(), np.abs(piece.density.data[piece.region.body])
+    off_axis = np.min([np.linalg.norm(points @ turn.T - points, axis=1) for turn in group[1:]], 0)
+    centre = points[np.argmax(weights**2 * off_axis)]
+    for _ in range(_LLOYD_STEPS):
+        owners = scipy.spatial.KDTree(group @ centre).query(points)[1]
+        turned_back = np.einsum("nji,nj->ni", group[owners], points)
+        centre = np.average(turned_back, axis=0, weights=weights)
+    labels = np.zeros_like(piece.region.labels)
+    labels[piece.region.body] = np.unique(owners, return_inverse=True)[1] + 1
+    mass_kda = piece.mass_kda * piece.region.copies / labels.max()
+    return attrs.evolve(piece, region=attrs.evolve(piece.region, labels=labels), mass_kda=mass_kda)
+
+
+def halved(piece: Piece, copies: Array) -> tuple[Piece, Piece] | None:
+    """Cut each copy in two across its length. `copies` are the rotations from the first to each."""
+    body, centres = piece.region.body, piece.centres_angstrom
+    points, weights = piece.points_angstrom(), np.abs(piece.density.data[body])
+    turns = scipy.spatial.KDTree(copies @ centres[0]).query(centres)[1]
+    points = np.einsum("nji,nj->ni", copies[turns[piece.region.labels[body] - 1]], points)
+    points -= np.average(points, axis=0, weights=weights)
+    is_far = points @ np.linalg.eigh(points.T * weights @ points)[1][:, -1] > 0
+    for _ in range(_LLOYD_STEPS):
+        if is_far.all() or not is_far.any():
+            return None
+        near, far = (
+            np.average(points[at], axis=0, weights=weights[at]) for at in (~is_far, is_far)
+        )
+        is_far = (points - (near + far) / 2) @ (far - near) > 0
+
+    def half(at: Array) -> Piece:
+        labels = np.zeros_like(piece.region.labels)
+        labels[body] = piece.region.labels[body] * at
+        mass_kda = piece.mass_kda * float(weights[at].sum() / weights.sum())
+        return attrs.evolve(
+            piece, region=attrs.evolve(piece.region, labels=labels), mass_kda=mass_kda
+        )
+
+    one, other = half(is_far), half(~is_far)
+    is_whole = all(len(np.unique(each.region.labels)) == len(centres) + 1 for each in (one, other))
+    return (one, other) if is_whole else None
 
 
 def shared_out(pieces: Sequence[Piece]) -> Iterator[tuple[Array, Volume]]:

@@ -55,10 +55,11 @@ class Experiment:
     has: np.ndarray | None = None
 
 
-def draw(kind, specimen, rng, filling="independently"):
+def draw(kind, specimen, rng, filling="independently", piece_kda=None):
     molecule, particles, group = specimen.molecule, specimen.particles, specimen.group
     everyone, kda = np.arange(len(particles)), specimen.kda(molecule)
     kda = max(LEAST_KDA, min(30, kda * np.exp(rng.uniform(np.log(0.06), np.log(0.3)))))
+    kda = piece_kda or kda
     if kind == "same":
         return Experiment(kind=kind, particles=particles, homolog=molecule)
     if kind == "stranger":
@@ -177,12 +178,15 @@ def counted(experiment, result, filling):
     }
 
 
-def run(seed, specimen=None, only=None):
+def run(seed, specimen=None, only=None, piece_kda=None):
     """Return a seed's kind, and for each stage its (verdict, outcome, mass ratio)."""
     rng, kind = np.random.default_rng(seed), only or KINDS[seed % len(KINDS)]
     filling = FILLINGS[(seed if only else seed // len(KINDS)) % len(FILLINGS)]
     specimen = specimen or specimens.simulated(rng)
-    experiment, magnification = draw(kind, specimen, rng, filling), rng.uniform(0.98, 1.02)
+    experiment, magnification = (
+        draw(kind, specimen, rng, filling, piece_kda),
+        rng.uniform(0.98, 1.02),
+    )
     homolog = magnified(experiment.homolog, 1 / magnification)
     reconstructor = Reconstructor(symmetry=specimen.group, recentre=False, threads=1)
     with quietly():
@@ -213,6 +217,7 @@ def main():
     parser.add_argument("--real", type=Path, nargs=2, metavar=("PARTICLES", "MODEL"))
     parser.add_argument("--symmetry", default="C1")
     parser.add_argument("--only", choices=KINDS)
+    parser.add_argument("--piece", type=float, metavar="KDA", help="in place of a random mass")
     parser.add_argument("--processes", type=int, metavar="N")
     options = parser.parse_args()
     with quietly():
@@ -220,7 +225,11 @@ def main():
     seeds, rows = range(*map(int, options.seeds.split(":"))), []
     with ProcessPoolExecutor(options.processes) as pool:
         for seed, row in zip(
-            seeds, pool.map(partial(run, specimen=specimen, only=options.only), seeds), strict=True
+            seeds,
+            pool.map(
+                partial(run, specimen=specimen, only=options.only, piece_kda=options.piece), seeds
+            ),
+            strict=True,
         ):
             said = (
                 f"{row[stage][1]:8} {row[stage][0]:24} {row[stage][2] or 0:.2f}" for stage in STAGES

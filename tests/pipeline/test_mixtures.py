@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import gap
+from helpers import blobs, gap
 
 import oe_framework as oe
 from oe_framework.cli import main
@@ -104,3 +104,25 @@ def test_a_state_or_site_that_is_not_there_is_refused_at_once(
 def test_a_mixture_of_a_model_needs_its_part_named(data, tmp_path, capsys):
     status = main(["simulate", str(data / "truth.mrc"), "--occupancy", "0.5", "-o", str(tmp_path)])
     assert status == 2 and "--omit" in capsys.readouterr().err
+
+
+def with_lumps(homolog, centres, occupancy):
+    """Run on a trimer with balls of protein at these (x, y, z), which each come and go alone."""
+    parts = [oe.Volume(blobs([at], 28, 5.5, 7.0).data.clip(0, 0.5) * 2, 5.5) for at in centres]
+    whole = oe.Volume(homolog.data + sum(part.data for part in parts), 5.5)
+    particles = oe.Microscope(snr=1).simulate(whole, 800, parts=parts, occupancy=occupancy)
+    reconstructor = oe.Reconstructor(symmetry="C3", resolution_angstrom=14, recentre=False)
+    return reconstructor.run(particles.particles(), homolog).sites
+
+
+def test_copies_that_touch_on_the_axis_are_counted_singly(partly):
+    (site,) = with_lumps(partly.pair[0], oe.Symmetry("C3").rotations @ [9, 0, 52], 0.5)
+    assert site.stoichiometry == pytest.approx([0.125, 0.375, 0.375, 0.125], abs=0.07)
+    assert site.occupancy == pytest.approx(0.5, abs=0.04)
+
+
+def test_two_binders_that_touch_are_two_sites(partly):
+    turns = oe.Symmetry("C3").rotations
+    centres = [*turns @ [30, 0, 40], *turns @ [30, 0, 56]]
+    sites = with_lumps(partly.pair[0], centres, np.repeat([0.45, 0.6], 3))
+    assert sorted(site.occupancy for site in sites) == pytest.approx([0.45, 0.6], abs=0.05)
