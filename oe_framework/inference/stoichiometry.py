@@ -116,7 +116,7 @@ def fit_mixture(copies: Copies, parts: Sequence[Candidate]) -> Mixture:
         np.eye(size) if one.is_shown else np.ones((size, int(all_.is_shown)))
         for size, one, all_ in zip(sizes, alone, together, strict=True)
     ]
-    counts = list(map(_one_level, parts, means, alone, together))
+    counts = list(map(_one_level, parts, means, alone))
     varying = [index for index, each in enumerate(levels) if each.is_shown]
     if not varying:
         return Mixture(counts)
@@ -149,14 +149,14 @@ def fit_mixture(copies: Copies, parts: Sequence[Candidate]) -> Mixture:
     )
 
 
-def _one_level(part: Candidate, mean: float, alone: TwoLevels, together: TwoLevels) -> Count:
+def _one_level(part: Candidate, mean: float, alone: TwoLevels) -> Count:
     """Every copy has it, or it is too faint to say. One of a known amplitude may also be absent."""
     size = len(part.copies)
     if part.most_amplitude is None and size > 1 and 0 < alone.occupancy.value < 1:
         return Count(amplitude=1.0, occupancy=alone.occupancy)
     if part.most_amplitude is None:
         return _all_or_none(mean, size, alone.occupancy, None)
-    low = min(alone.occupancy.low, together.occupancy.low)
+    low = alone.occupancy.low
     if low < _NEARLY_ALL:
         return Count(amplitude=mean)
     return _all_or_none(mean, size, Share(value=1.0, low=low, high=1.0), None)
