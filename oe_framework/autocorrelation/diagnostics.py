@@ -6,6 +6,7 @@ import numpy as np
 from oe_framework.autocorrelation.images import ImageAutocorrelation
 from oe_framework.covariance.transfer import multiplicities
 from oe_framework.data.spectrum import Spectrum
+from oe_framework.maths.angles import view_directions
 from oe_framework.maths.arrays import Array
 
 
@@ -45,12 +46,7 @@ class Diagnostics:
 
         floor = power(covariance.noise_blocks(noise))
         scale = np.maximum(floor, 1e-4 * power(covariance.second_moment).max())
-        tilt, rot = np.radians(
-            np.meshgrid(np.linspace(0, 90, 19), np.linspace(-180, 180, 73), indexing="ij")
-        )
-        directions = np.stack(
-            [np.sin(tilt) * np.cos(rot), np.sin(tilt) * np.sin(rot), np.cos(tilt)], -1
-        )
+        directions = view_directions()
         return cls(
             frequencies=model.band.nodes[shown],
             measured_power=(power(covariance.second_moment) - floor) / scale,
@@ -61,6 +57,6 @@ class Diagnostics:
             envelope=fitted.envelope[shown],
             view_density=model.views.density(
                 fitted.effects.views, directions.reshape(-1, 3)
-            ).reshape(tilt.shape),
+            ).reshape(directions.shape[:2]),
             centring_error_angstrom=centring_error_angstrom,
         )

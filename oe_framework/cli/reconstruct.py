@@ -93,14 +93,14 @@ def run(options: argparse.Namespace) -> "Result":
 
 
 def print_result(result: "Result", folder: Path) -> None:
-    from oe_framework.sites.answer import advice, evidence
+    from oe_framework.sites.answer import advice
 
     trust = result.trust
     numbers = [f"Site {number}: " for number, _ in enumerate(result.sites, start=1)]
     answer = map("".join, itertools.zip_longest(numbers, result.record["answer"], fillvalue=""))
     cause = [trust.cause] if trust.cause else []
     print(f"\nVerdict: {trust.verdict.headline}", *cause, *answer, sep="\n  ")
-    print("", *evidence(trust), advice(trust.verdict, result.sites), sep="\n  ")
+    print("", advice(trust.verdict, result.sites), sep="\n  ")
     print(f"\n{'Map':12} {folder / 'map.mrc'}")
     print(
         f"{'Pictures':12} {folder / 'report.html'}, or: chimerax "

@@ -86,16 +86,14 @@ class Trust:
         """Say it in plain words, the verdict first."""
         if self.cause is not None:
             return [self.verdict.headline, self.cause, self.verdict.advice]
+        if self.verdict is not Verdict.SUPPORTED:  # The map is the homolog, whatever a fit gained.
+            return [self.verdict.headline, self.verdict.advice]
         change, test = self.held_out_improvement, self.held_out
         word = "better" if change >= 0 else "worse"
-        resolution = self.difference_resolution_angstrom
         return [
             self.verdict.headline,
             f"The map predicts held-out particles {abs(change):.0%} {word} "
             f"than the homolog does (χ² {test.map_chi2:,.0f} against {test.homolog_chi2:,.0f}, "
             f"where noise alone gives {test.noise_chi2:,.0f}).",
-            f"The two half sets' differences agree to {resolution:.1f} Å."
-            if resolution
-            else "The half sets show no difference to give a resolution for.",
             self.verdict.advice,
         ]

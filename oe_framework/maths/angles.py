@@ -30,3 +30,9 @@ def euler_angles(matrices: Array) -> Array:
     """Return the (n, 3) angles in degrees that `euler_matrices` takes to these rotations."""
     rotations = scipy.spatial.transform.Rotation.from_matrix(matrices.mT)
     return angles_of_rotation_vectors(rotations.as_rotvec())
+
+
+def view_directions() -> Array:
+    """Return (tilts, rots, 3): unit vectors on an even grid of 0 to 90° by −180 to 180°."""
+    tilt, rot = np.radians(np.mgrid[0:91:5, -180:181:5])
+    return np.stack([np.sin(tilt) * np.cos(rot), np.sin(tilt) * np.sin(rot), np.cos(tilt)], -1)

@@ -20,6 +20,9 @@ _AMPLITUDE_STEPS = 0.94, 1.0, 1.06  # Around the amplitude that gives the mean a
 _KNOWN_TO = 0.08  # A shape from another sample has its amplitude to about this share.
 _INTERVAL = 1.92  # The fall in log-likelihood at the ends of a 95% interval.
 _SYSTEMATIC = 0.02  # Poses and shapes are not exact. Simulated mixtures are missed by about this.
+# Where the levels overlap, a share rests on the scatter's shape, which errors of pose bend. It then
+# errs by about this times their variance, over the square of their distance, up to the second.
+_BLURRED, _MOST_BLUR = 0.3, 0.3
 _WORTH_TWO_LEVELS = 8.0  # In log-likelihood: odds of 3,000 to 1.
 _MOST_VALUES = 6000  # With these the interval is already as narrow as `_SYSTEMATIC`.
 
@@ -70,6 +73,7 @@ def fit_two_levels(amplitudes: Amplitudes, most_amplitude: float) -> TwoLevels:
     fits = [_log_likelihoods(amplitudes, *pair) for pair in zip(shares, heights, strict=True)]
     table, inflations = np.swapaxes(fits, 0, 1)
     best, low, high = _profile(table, shares)
+    noise = float(np.median(amplitudes.variances))
     # Two levels must show in the shape of the scatter. One level may have any width.
     widths = np.linspace(_SHAPE_ERROR, 1, 12)
     gain = table.max() - max(
@@ -83,6 +87,8 @@ def fit_two_levels(amplitudes: Amplitudes, most_amplitude: float) -> TwoLevels:
         amplitude, between = heights[best], np.linspace(low, high, 21).clip(*_SHARES[[0, -2]])
         finer = [_log_likelihoods(amplitudes, each, heights[best][None])[0] for each in between]
         value = round(float(between[np.argmax(finer)]), 3)
+    blur = _BLURRED * min(noise / amplitude**2, _MOST_BLUR)
+    low, high = np.clip([low - blur, high + blur], 0, 1).round(3).tolist()
     return TwoLevels(
         occupancy=Share(value=value, low=low, high=high),
         amplitude=float(amplitude),

@@ -65,8 +65,7 @@ def centre_picks(
         for moves in (placements.moves_angstrom, placements.drawn_moves_angstrom)
     )
     dropped, moved = len(data) - len(kept), float(placements.moves_angstrom[kept].std())
-    finding = f"moved by {moved:.1f} Å along each axis; {dropped:,} picks dropped as empty or junk"
-    plan.log.found("Re-centred", finding)
+    plan.log.found("Re-centred", "every pick that holds the molecule, for recentred.star")
     return Recentred(best, drawn, dropped, moved)
 
 

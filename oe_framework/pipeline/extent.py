@@ -54,9 +54,8 @@ def find_extent(plan: Plan, moments: Moments, homologs: Sequence[Homolog]) -> Ex
     radius = min(radius, USABLE_BOX_FRACTION * band.box_radius_angstrom)
     seen = polarity(whole_box, min(radius, reach))
 
-    log.found("Crowding", _in_words(crowding))
-    log.found("Diameter", f"{2 * radius:.0f} Å (support radius {radius:.0f} Å)")
-    log.found("Polarity", f"{plan.polarity or seen} particles")
+    looks = f"{plan.polarity or seen} particles, within a sphere {2 * radius:.0f} Å across"
+    log.found("Picks", f"{looks}; {_in_words(crowding)}")
     if reach > radius:
         log.warn(
             f"the homolog is {2 * reach:.0f} Å across, but the box or --diameter allows only "

@@ -126,9 +126,11 @@ def refine_poses(
         snr=partial(picks_snr, moments),
     )
     state = refine(task)
-    finding = f"{state.images:,} images, {state.rounds} rounds, to {band.resolution_angstrom:.3g} Å"
+    finding = f"{state.images:,} images, {state.rounds} rounds"
+    if band.resolution_angstrom != moments.band.resolution_angstrom:
+        finding += f", which take the map on to {band.resolution_angstrom:.3g} Å"
     if state.orientations is not None:
-        finding += f"; the homolog has {len(state.orientations)} sides that look alike"
+        finding += f"; the homolog has {len(state.orientations)} orientations that look alike"
     plan.log.found("Poses", finding)
     return state
 
@@ -150,7 +152,6 @@ def final_poses(plan: Plan, homolog: Homolog, state: Refinement, fit: MomentsFit
     if not evidence.is_conclusive:
         return Posed(final, evidence)
     posed = Posed(final, evidence, final.reconstruction(), search_of(plan, homolog, final))
-    plan.log.found("Picks", f"{evidence.kept:.0%} of the sample hold this molecule")
     _warn(plan, evidence, posed.differs)
     return posed
 

@@ -17,6 +17,12 @@ from oe_framework.sites.answer import (
 from oe_framework.sites.sites import Site
 
 _SITES_SAID = 3  # The table has them all.
+_HEADS = "Kind", "Mass", "Copies", "Occupancy", "Significance", "Where"
+_COLUMNS = (
+    "A mass is that of one copy. The occupancy is the share of the copies that differ, and the "
+    "truth lies within its brackets 19 times in 20. σ is the site's height over the noise and the "
+    "model's own error at that place: chance reaches about 4."
+)
 _BAR_REM, _BARS_LABELLED = 5.0, 13
 _STRETCHES_LISTED = 10  # run.json has them all.
 
@@ -35,8 +41,7 @@ def opening(record: Mapping[str, Any], answer: Answer) -> str:
     return f"""{note(_what_was_compared(record))}
 <section id="verdict" class="{escape(record["verdict"])}"><h1>{escape(record["summary"][0])}</h1>
 {paragraphs(said, "finding")}{paragraphs([*rest, *caveats], "note")}</section>
-{f'<ul id="warnings">{warnings}</ul>' if warnings else ""}{_table(sites) if sites else ""}
-{_histograms(sites)}"""
+{f'<ul id="warnings">{warnings}</ul>' if warnings else ""}"""
 
 
 def _what_was_compared(record: Mapping[str, Any]) -> str:
@@ -47,26 +52,27 @@ def _what_was_compared(record: Mapping[str, Any]) -> str:
     return (
         f"{found['particles']:,} particles{source} against {homolog}"
         f"{' without ' + ', '.join(omitted) if omitted else ''}, "
-        f"in {record['configuration']['symmetry']}, to {found['resolution_angstrom']:.0f} Å"
+        f"in {record['configuration']['symmetry']}, to {found['resolution_angstrom']:.3g} Å"
     )
 
 
-def _table(sites: Sequence[Site]) -> str:
-    heads = "Site", "Kind", "Mass", "Copies", "Occupancy", "Significance", "Where"
+def site_table(sites: Sequence[Site]) -> str:
     rows = "".join(
         f'<tr data-site="{number}"><td><button class="number {site.kind}">{number}</button></td>'
-        + "".join(f"<td>{escape(cell)}</td>" for cell in _cells(site))
+        + "".join(
+            f'<td data-head="{head}">{escape(cell)}</td>'
+            for head, cell in zip(_HEADS, _cells(site), strict=True)
+        )
         + "</tr>"
         for number, site in enumerate(sites, start=1)
     )
-    head = "".join(f"<th>{text}</th>" for text in heads)
-    return (
-        f'<div class="wide"><table id="sites"><thead><tr>{head}</tr></thead>'
-        f"<tbody>{rows}</tbody></table></div>"
-    )
+    head = "".join(f"<th>{text}</th>" for text in ("Site", *_HEADS))
+    body = f"<thead><tr>{head}</tr></thead><tbody>{rows}</tbody>"
+    table = f'<table id="sites" class="rows">{body}</table>'
+    return table + note(_COLUMNS) if sites else ""
 
 
-def _histograms(sites: Sequence[Site]) -> str:
+def histograms(sites: Sequence[Site]) -> str:
     figures = [
         f'<figure><div class="bars">{_bars(site)}</div>'
         f"<figcaption>Site {number}: particles with 0 to {site.copies} copies</figcaption></figure>"

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import re
 from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
@@ -13,15 +14,17 @@ from oe_framework.data.volume import Volume
 from oe_framework.inference.verdict import Trust, Verdict
 from oe_framework.maths.band import Band
 from oe_framework.report import stills
-from oe_framework.report.charts import diagnostics_svg
+from oe_framework.report.charts import charts
 from oe_framework.report.markup import asset, facts, image, note, paragraphs
-from oe_framework.report.opening import opening
+from oe_framework.report.opening import histograms, opening, site_table
 from oe_framework.report.viewer import viewer_html, viewer_script
 from oe_framework.runtime.parallel import side_by_side
 from oe_framework.sites.answer import Answer, advice, evidence
 from oe_framework.validation.fsc import ShellCorrelation
 
 _DETAILS = {"inputs": "Inputs", "found": "Worked out from the data", "configuration": "Settings"}
+_SAID = "other_share", "picks_dropped", "outliers", "images_used", "resolution_angstrom"  # Above.
+_COMMAND = re.compile(r"  (oe|mpirun|relion_\w+) ")
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -45,24 +48,34 @@ def report_html(findings: Findings) -> str:
     maps, verdict = (findings.homolog, findings.difference), findings.trust.verdict
     radius = min(record["found"]["radius_angstrom"], findings.band.box_radius_angstrom)
     is_supported, has_tried_poses = verdict is Verdict.SUPPORTED, findings.trust.poses is not None
+    views = None if answer.averages is None else answer.averages.view_density
+    curve = findings.half_set_fsc if is_supported else None
     surfaces, slices, viewer, particles, plots = side_by_side(
-        lambda: stills.surfaces(*maps, radius),
-        lambda: stills.slices(*maps, radius),
+        lambda: stills.surfaces(*maps, answer.sites, radius),
+        lambda: stills.slices(*maps, answer.sites, radius),
         lambda: viewer_html(*maps, answer, findings.states, radius, shows_difference=is_supported),
         lambda: stills.particles(answer.averages, radius, tried=has_tried_poses),
-        lambda: diagnostics_svg(findings.diagnostics, findings.half_set_fsc, findings.band.limit),
+        lambda: charts(findings.diagnostics, curve, views),
+    )
+    figures = "".join(
+        f"<figure>{image(svg, 'svg+xml', 'A chart')}"
+        f"<figcaption>{escape(words)}</figcaption></figure>"
+        for svg, words in plots
+    )
+    details = (
+        f"<details><summary>{title}</summary>{facts(_unsaid(record[key]))}</details>"
+        for key, title in _DETAILS.items()
     )
     body = f"""{opening(record, answer)}
-{viewer}
+<div id="explore">{viewer}{site_table(answer.sites)}</div>{histograms(answer.sites)}
 <div id="stills"><h2>Surfaces</h2>{surfaces}</div>
 {note(_about_the_maps(verdict))}
 <h2>The particles themselves</h2>{particles}
 <h2>What to do next</h2>{paragraphs([advice(verdict, answer.sites)])}{_next_steps(record)}
 <h2>The evidence</h2>{paragraphs(evidence(findings.trust))}
 <h3>Slices</h3>{slices}
-<h3>Diagnostics</h3>
-{image(plots, "svg+xml", "The fit, the half-set curve, the noise spectrum and the view density")}
-{"".join(f"<h2>{title}</h2>{facts(record[key])}" for key, title in _DETAILS.items())}
+<h3>Diagnostics</h3><div class="charts">{figures}</div>
+<h2>Details</h2>{"".join(details)}
 {note(f"oe_framework {record['version']}. run.json holds every figure.")}"""
     return document(record["summary"][0], body)
 
@@ -94,7 +107,19 @@ def _about_the_maps(verdict: Verdict) -> str:
     return "No difference is supported, so any that is drawn here or in the slices is no finding."
 
 
+def _unsaid(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if key not in _SAID}
+
+
 def _next_steps(record: Mapping[str, Any]) -> str:
-    """These are the lines that the command printed."""
-    lines = record.get("next_steps")
-    return f"<pre>{escape(chr(10).join(lines))}</pre>" if lines else ""
+    """These are the lines that the command printed. Each command gets a block of its own."""
+    parts, lines = [], record.get("next_steps", ())
+    for line in lines:
+        if _COMMAND.match(line):
+            button = '<button class="copy">Copy</button>'
+            parts.append(f'<div class="command"><pre>{escape(line.strip())}</pre>{button}</div>')
+        else:
+            parts.append(paragraphs([re.sub(r"^(To \w+)  +", r"\1, ", line).strip()]))
+    if any(map(_COMMAND.match, lines)) and "next_steps_folder" in record:
+        parts.append(note(f"The commands' paths start from {record['next_steps_folder']}"))
+    return "".join(parts)

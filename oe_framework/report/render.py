@@ -1,9 +1,11 @@
 """Pictures of maps, as (rows, columns, 3) arrays of bytes: shaded surfaces and slices."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import attrs
 import numpy as np
+from PIL import Image, ImageDraw, ImageFont
 
 from oe_framework.data.volume import Volume, sinc_matrix
 from oe_framework.maths.arrays import Array, single
@@ -95,6 +97,10 @@ def section(
     """Draw one plane: white at zero, dark blue at `peak`, and red at minus that."""
     depth = np.array([depth_angstrom * (-1 if view == "y" else 1)])
     values = _zoomed(volume, view, radius_angstrom, depth, size)[0] / (peak or 1)
+    return signed_colours(values)
+
+
+def signed_colours(values: Array) -> Array:
     stops = np.array([(120, 10, 30), (235, 130, 100), (255, 255, 255), (95, 160, 205), (8, 40, 90)])
     channels = [np.interp(values, np.linspace(-1, 1, 5), channel) for channel in stops.T]
     return np.stack(channels, axis=-1).astype(np.uint8)
@@ -108,3 +114,23 @@ def greys(images: Array, pixel_angstrom: float, radius_angstrom: float, size: in
     zoomed = matrix[::-1] @ images @ matrix.T
     darkest, brightest = np.quantile(zoomed, [_SATURATED, 1 - _SATURATED])
     return list(np.interp(zoomed, (darkest, brightest), (0, 255)).astype(np.uint8))
+
+
+def annotated(
+    pixels: Array, view: str, radius_angstrom: float, centres: Sequence[Array] = ()
+) -> Array:
+    """Add a scale bar, and a number at each of some (x, y, z)."""
+    picture, size = Image.fromarray(pixels), len(pixels)
+    draw, font, per_angstrom = (
+        ImageDraw.Draw(picture),
+        ImageFont.load_default(13),
+        size / (2 * radius_angstrom),
+    )
+    length = max(step for step in (10, 20, 50, 100, 200) if step <= max(radius_angstrom * 0.6, 10))
+    draw.line([(6, size - 6), (6 + length * per_angstrom, size - 6)], "black", 3)
+    draw.text((6, size - 10), f"{length / 10:g} nm", "black", font, "ls")  # Its font has no Å.
+    for number, centre in reversed(list(enumerate(centres, start=1))):
+        _, up, right = per_angstrom * np.asarray(centre)[::-1][list(VIEWS[view])]
+        place = size / 2 + right, size / 2 - up
+        draw.text(place, str(number), "black", font, "mm", stroke_width=2, stroke_fill="white")
+    return np.asarray(picture)

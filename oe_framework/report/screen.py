@@ -14,7 +14,6 @@ from oe_framework.report.markup import image, note, paragraphs
 from oe_framework.report.page import document
 from oe_framework.report.viewer import viewer_html
 from oe_framework.sites.answer import Answer
-from oe_framework.sites.sites import Site
 
 _ABOUT = (
     "Each figure is the share of a site's copies that differ from the homolog, with its 95% "
@@ -29,7 +28,7 @@ def screen_html(
     shares: Mapping[int, Mapping[int, Share]],
     homolog: Volume,
     difference: Volume,
-    sites: Sequence[Site],
+    answer: Answer,
     radius_angstrom: float,
 ) -> str:
     """`shares` are by site, then by sample. The maps have every site at full strength."""
@@ -38,13 +37,13 @@ def screen_html(
         for row, tag in zip(table, ["th", *["td"] * len(table)], strict=False)
     )
     title, maps = f"{len(rows)} samples compared", (homolog, difference)
-    answer = Answer(sites=tuple(sites))
+    sites = answer.sites
     body = f"""<section id="verdict"><h1>{title}</h1>{paragraphs(sentences)}</section>
 {image(_plot(shares), "png", "Each site's occupancy in each sample") if shares else ""}
-<div class="wide"><table id="sites"><thead><tr>{head}</tr></thead>
+<div class="wide"><table class="rows"><thead><tr>{head}</tr></thead>
 <tbody>{"".join(f"<tr>{row}</tr>" for row in rows)}</tbody></table></div>{note(_ABOUT)}
 {viewer_html(*maps, answer, (), radius_angstrom, shows_difference=bool(sites))}
-<div id="stills"><h2>Surfaces</h2>{stills.surfaces(*maps, radius_angstrom)}</div>"""
+<div id="stills"><h2>Surfaces</h2>{stills.surfaces(*maps, sites, radius_angstrom)}</div>"""
     return document(title, body)
 
 

@@ -1,58 +1,68 @@
 """The report's still pictures: of the maps, and of the particles."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from oe_framework.data.volume import Volume, added
 from oe_framework.maths.arrays import Array
 from oe_framework.report import render
 from oe_framework.report.levels import contour_level, difference_level
-from oe_framework.report.markup import note, pictures
+from oe_framework.report.markup import image, note, pictures, png
 from oe_framework.runtime.parallel import threaded_map
 from oe_framework.sites.averages import Averages
+from oe_framework.sites.sites import Site
 
 _TITLES = "Homolog", "Map", "Difference"
 _AROUND = 1.15  # Images are this much wider than the molecule, to show some of its surroundings.
 _VIEW_PIXELS, _PICK_PIXELS = 168, 84
 
 
-def surfaces(homolog: Volume, difference: Volume, radius_angstrom: float) -> str:
+def surfaces(
+    homolog: Volume, difference: Volume, sites: Sequence[Site], radius_angstrom: float
+) -> str:
+    centres = [np.array(site.centre_angstrom) for site in sites]
     level, change = contour_level(homolog), difference_level(homolog, difference)
 
     def row(view: str) -> list[Array]:
         known, changed = (render.field(v, view, radius_angstrom) for v in (homolog, difference))
         grey = render.surface(known, level), render.GREY
         missing, extra = (render.surface(changed, sign * change) for sign in (-1, 1))
+        both = render.painted(grey, (missing, render.MAGENTA), (extra, render.GREEN))
         return [
-            render.painted(grey),
+            render.annotated(render.painted(grey), view, radius_angstrom),
             render.painted((render.surface(known + changed, level), render.BLUE)),
-            render.painted(grey, (missing, render.MAGENTA), (extra, render.GREEN)),
+            render.annotated(both, view, radius_angstrom, centres),
         ]
 
     rows = dict(zip(("along x", "along z"), threaded_map(row, "xz"), strict=True))
     return note(
         "The difference is drawn on the homolog: green where the particles have more density, "
-        f"magenta where they have less. Each picture is {2 * radius_angstrom:.0f} Å wide."
+        "magenta where they have less."
     ) + pictures(_TITLES, rows)
 
 
-def slices(homolog: Volume, difference: Volume, radius_angstrom: float) -> str:
+def slices(
+    homolog: Volume, difference: Volume, sites: Sequence[Site], radius_angstrom: float
+) -> str:
     whole = added(homolog, difference)
-    largest = np.unravel_index(np.abs(difference.data).argmax(), difference.data.shape)
-    z, _, x = (axis[at] for axis, at in zip(difference.axes_angstrom(), largest, strict=True))
-    where = "the largest difference"
-    if not difference.data.any():
-        x, z, where = 0.0, 0.0, "the centre"
+    (x, _, z), where = (sites[0].centre_angstrom, "site 1") if sites else ((0, 0, 0), "the centre")
     peak = float(max(homolog.data.max(), whole.data.max()))
+
+    def section(volume: Volume, view: str, depth: float) -> Array:
+        pixels = render.section(volume, view, depth, radius_angstrom, peak)
+        return render.annotated(pixels, view, radius_angstrom)
+
     rows = {
         f"{view} = {depth:.0f} Å": [
-            render.section(each, view, float(depth), radius_angstrom, peak)
-            for each in (homolog, whole, difference)
+            section(each, view, depth) for each in (homolog, whole, difference)
         ]
         for view, depth in (("x", x), ("z", z))
     }
-    return note(f"Through {where}, on one scale: blue is positive, red negative.") + pictures(
-        _TITLES, rows
-    )
+    bar = png(render.signed_colours(np.tile(np.linspace(-1, 1, 96), (12, 1))))
+    key = f'<p class="note">−1 {image(bar, "png", "red to blue")} +1 times the highest density</p>'
+    about = f"Through {where}. A real difference is compact, and about as dense as the protein."
+    return note(about) + pictures(_TITLES, rows) + key
 
 
 def particles(averages: Averages | None, radius_angstrom: float, *, tried: bool = False) -> str:
@@ -82,7 +92,7 @@ def _views(averages: Averages, radius_angstrom: float) -> str:
     }
     return note(
         "Averages of the particles in their commonest views, between projections with the same "
-        "poses and CTFs. Aligned particles lean towards the map that they were aligned to, so "
+        "poses and CTFs. Particles come to look like the map that they were aligned to, so "
         "these pictures illustrate the verdict and do not prove it."
     ) + pictures([f"{view.count} particles" for view in views], drawn)
 
@@ -94,6 +104,6 @@ def _picks(averages: Averages) -> str:
     drawn = render.greys(images, step, np.inf, _PICK_PIXELS)
     rows = {"Kept": drawn[: len(averages.kept)], "Dropped": drawn[len(averages.kept) :]}
     return note(
-        f"Of {averages.sampled:,} sampled picks, {averages.rejected:,} were dropped as empty or "
-        "junk. These are taken evenly from the file, and blurred."
+        "Some picks that hold the molecule, and some that were dropped as something else. They are "
+        "taken evenly from the file, and blurred."
     ) + pictures([""] * max(map(len, rows.values())), {k: v for k, v in rows.items() if v})

@@ -6,18 +6,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from oe_framework.data.volume import Volume, interior_level
+from oe_framework.data.volume import Volume, interior_level, resampled_mask
 from oe_framework.maths.arrays import Array, centred_axis, distances
 from oe_framework.report import render
 from oe_framework.report.levels import contour_level, difference_level
 from oe_framework.report.markup import asset
 from oe_framework.sites.answer import Answer, state_words
-from oe_framework.sites.sites import Site
 
 _FINER = 1.3  # Than the working grid, so that surfaces look smooth.
 _LARGEST_BOX = 88  # Two maps of this size take 3.6 MB of the page.
 _RIM = 3  # Voxels. The script draws nothing in them.
 _LEVELS = 0.05, 1.5  # The sliders' ends, in units of the homolog's interior density.
+_WITHIN_MASK = 0.9
 _FILL = 0.92  # Of the view, to begin with.
 _FRAMED = 0.998  # Of the molecule. Specks far out need not be in view.
 _TILT = 0.35  # Radians above the equator, to begin with.
@@ -50,26 +50,28 @@ def viewer_html(
         for number, site in enumerate(sites, start=1)
     )
     both_signs = f"Difference<br>{_swatch('extra')} extra {_swatch('missing')} missing"
-    data = _data(homolog, difference, sites, states, radius_angstrom)
+    data = _data(homolog, difference, answer, states, radius_angstrom)
     return f"""<div id="viewer"><div id="stage">
 <canvas id="view" tabindex="0" role="img" aria-label="The maps in 3D"></canvas>{pins}</div>
-<div id="controls">
+<form id="controls" autocomplete="off">
 {_switch("homolog", f"{_swatch('homolog')} Homolog", is_on=True)}
 {_switch("map", f"{_swatch('map')} Map", is_on=False)}
 {_switch("difference", both_signs, is_on=shows_difference)}{_chooser(answer)}
 <p>{_slider("surface-level", "Surface level", contour_level(homolog) / level)}
 {_slider("difference-level", "Difference level", difference_level(homolog, difference) / level)}</p>
-<p><button id="zoom-in" aria-label="Zoom in">+</button>
-<button id="zoom-out" aria-label="Zoom out">−</button> <button id="reset">Reset view</button></p>
-<p class="note">Drag to turn, and then scroll to zoom.{" Click a site to go to it." * bool(sites)}
-At level 1, density is that of the homolog's interior.</p></div></div>
+<p><button type="button" id="zoom-in" aria-label="Zoom in">+</button>
+<button type="button" id="zoom-out" aria-label="Zoom out">−</button>
+<button type="button" id="home">Reset</button></p>
+<p class="note">Drag to turn, and then scroll to zoom.
+{"Click a site to see it alone." * bool(sites)}
+At level 1, density is that of the homolog's interior.</p></form></div>
 <script type="application/json" id="maps">{data}</script>"""
 
 
 def _data(
     homolog: Volume,
     difference: Volume,
-    sites: Sequence[Site],
+    answer: Answer,
     states: Sequence[Volume],
     radius: float,
 ) -> str:
@@ -78,7 +80,7 @@ def _data(
     voxel, level = radius / (half - _RIM), interior_level(homolog) or 1.0
     known, change = (each.resampled(2 * half, voxel).data / level for each in (homolog, difference))
     unit = float(max(np.abs(known).max(), np.abs(change).max(), 1)) / np.iinfo(np.int16).max
-    centres = np.array([site.centre_angstrom for site in sites]).reshape(-1, 3)
+    centres = np.array([site.centre_angstrom for site in answer.sites]).reshape(-1, 3)
     is_solid = np.maximum(known, known + change) > contour_level(homolog) / level
     reach = np.quantile([1, *distances(*[centred_axis(2 * half)] * 3)[is_solid]], _FRAMED)
     data = {
@@ -89,6 +91,7 @@ def _data(
         "states": _bits(
             [each.resampled(2 * half, voxel).data / level - known for each in states], change
         ),
+        "owners": _owners([resampled_mask(m, 2 * half, voxel) for m in answer.masks], centres),
         "sites": (centres / (half * voxel)).tolist(),
         "axes": _first_axes(centres).tolist(),
         "zoom": _FILL * half / reach,
@@ -114,6 +117,20 @@ def _bits(states: Sequence[Array], difference: Array) -> str:
     """Return a byte for each voxel, with a bit for each state that has the difference there."""
     has = [np.abs(each) > np.abs(difference) / 2 for each in states]
     return base64.b64encode(np.packbits(has, 0, "little").tobytes()).decode() if has else ""
+
+
+def _owners(masks: Sequence[Volume], centres: Array) -> str:
+    """Return a byte for each voxel: the number of the nearest site whose mask it is in, or 0."""
+    if not masks:
+        return ""
+    owners, nearest = np.zeros(masks[0].data.shape, np.uint8), np.full(masks[0].data.shape, np.inf)
+    for number, (mask, centre) in enumerate(zip(masks, centres, strict=True), start=1):
+        gaps = distances(
+            *(axis - at for axis, at in zip(mask.axes_angstrom(), centre[::-1], strict=True))
+        )
+        own = (mask.data > _WITHIN_MASK) & (gaps < nearest)
+        owners[own], nearest[own] = number, gaps[own]
+    return base64.b64encode(owners.tobytes()).decode()
 
 
 def _chooser(answer: Answer) -> str:

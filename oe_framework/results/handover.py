@@ -34,7 +34,7 @@ def next_steps(
 
     `listing` names the STAR file in `folder` that takes the place of their own, if one does.
     """
-    if record["verdict"] == "does-not-fit":
+    if record["verdict"] in ("does-not-fit", "too-little-data"):
         return []
     symmetry = record["configuration"]["symmetry"]
     lines = [f"{'To refine':12} use the map as the reference in RELION or cryoSPARC"]
@@ -121,9 +121,9 @@ def _normalising(particles: Particles, radius_angstrom: float) -> list[str]:
         return []
     return [
         f"  The images' background has mean {mean:.3g} and deviation {deviation:.3g}, and RELION "
-        "needs 0 and 1. First extract them in RELION, or replace each stack by what this writes: "
-        f"relion_preprocess --operate_on STACK:mrcs --norm --bg_radius {radius} "
-        "--operate_out NEW.mrcs"
+        "needs 0 and 1. First extract them in RELION, or replace each stack by what this writes:",
+        f"  relion_preprocess --operate_on STACK:mrcs --norm --bg_radius {radius} "
+        "--operate_out NEW.mrcs",
     ]
 
 

@@ -204,6 +204,7 @@ class Result:
         listing, listed = self._listing(given)
         if hand_over is not None:
             record["next_steps"] = next_steps(record, folder, given, listing)
+            record["next_steps_folder"] = Path.cwd()
         threads = min(record.get("threads") or thread_count(), thread_count())
         staged = staging(folder, overwrite=overwrite, superseded=_earlier_files)
         with staged as scratch, running(threads=threads):

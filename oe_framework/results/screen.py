@@ -13,7 +13,7 @@ from oe_framework.io.records import read_run
 from oe_framework.results.record import RunRecord
 from oe_framework.results.result import Result
 from oe_framework.runtime.files import staging
-from oe_framework.sites.answer import describe
+from oe_framework.sites.answer import Answer, describe
 from oe_framework.sites.sites import Site
 
 FILES = "occupancy.csv", "report.html"
@@ -111,7 +111,8 @@ class Screen:
         shares = {number: self._shares(number) for number in self.findings}
         radius = shown.record["found"]["radius_angstrom"]
         maps = shown.homolog, shown.difference
-        page = screen_html(self.sentences(), self.table(), shares, *maps, shown.sites, radius)
+        answer = Answer(sites=shown.sites, masks=tuple(map(shown.mask, shown.sites)))
+        page = screen_html(self.sentences(), self.table(), shares, *maps, answer, radius)
         with staging(folder, overwrite=overwrite) as scratch:
             for name, text in zip(FILES, (self._csv(), page), strict=True):
                 (scratch / name).write_text(text, encoding="utf-8", errors="replace")

@@ -106,8 +106,8 @@ class Answer:
             )
         elif any(site.occupancy is None and not site.is_belt for site in self.sites):
             caveats.append(
-                "Where no share is given, single images are too faint to separate occupancy and "
-                "mass. The mass is then a mean over all copies, so a piece on only some is heavier."
+                "Where no share is given, occupancy and mass could not be separated in single "
+                "images. The mass is then a mean over all copies, so a piece on only some is heavier."
             )
         return caveats + self._about_the_limit() + self._about_the_picks()
 
@@ -138,8 +138,11 @@ class Answer:
         )
         if not is_null:
             outside = ", or outside the mask," * self.is_masked
+            # It holds for the worst place, so a lighter site may have shown in a better one.
+            is_above = any(site.mass_kda < limit.mass_kda for site in self.sites)
+            start = "Where the map is least sure, other" if is_above else "Other"
             return [
-                f"Other differences under about {mass} kDa{outside} could have been missed.",
+                f"{start} differences under about {mass} kDa{outside} could have been missed.",
                 *[f"So could a binder that is rarer than {partial} of the copies."] * bool(partial),
             ]
         sentences = [
@@ -194,8 +197,11 @@ def mask_file(number: int) -> str:
 
 
 def describe(site: Site) -> str:
-    """Say it as in "Extra density, about 12 kDa, 4 copies, touching chain A 620–624"."""
-    parts = [f"{site.kind.capitalize()} density", f"about {rounded(site.mass_kda)} kDa"]
+    """Say it as in "Extra density, about 12 kDa each, 4 copies, touching chain A 620"."""
+    parts = [
+        f"{site.kind.capitalize()} density",
+        f"about {rounded(site.mass_kda)} kDa" + " each" * (site.copies > 1),
+    ]
     if site.occupancy is not None and site.occupancy_interval is not None:
         low, high = (100 * end for end in site.occupancy_interval)
         whose = f"its {site.copies} copies" if site.copies > 1 else "the particles"

@@ -9,7 +9,7 @@ import scipy
 from oe_framework.data.particles import Particles
 from oe_framework.data.sorting import ParticleClass, Sorted
 from oe_framework.data.volume import Volume, sinc_matrix
-from oe_framework.maths.angles import euler_matrices
+from oe_framework.maths.angles import euler_matrices, view_directions
 from oe_framework.maths.arrays import TAU, Array, centred_axis, fibonacci_hemisphere, single
 from oe_framework.maths.nufft import fourier_samples
 from oe_framework.maths.symmetry import Symmetry
@@ -24,6 +24,7 @@ _LEAST_CTF_POWER = 0.05  # Damps the correction where the CTFs pass next to noth
 _PICKS = 10
 _PICK_BLUR = 0.035  # Of the box. One image shows nothing finer.
 _BATCH = 50
+_MOST_VIEWS, _VIEW_BLUR = 4000, 0.15  # The blur is in radians.
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -41,14 +42,14 @@ class Averages:
     """All images are (y, x), on the maps' grid, with the molecule bright.
 
     Attributes:
-        kept, dropped: (n, y, x) a few picks of each sort, of `sampled` with `rejected` dropped.
+        kept, dropped: (n, y, x) a few picks of each sort.
+        view_density: (tilts, rots) on an even grid of 0 to 90° by −180 to 180°, with mean 1.
     """
 
     views: tuple[View, ...]
     kept: Array
     dropped: Array
-    sampled: int
-    rejected: int
+    view_density: Array
     pixel_size_angstrom: float
 
 
@@ -87,10 +88,18 @@ def averages(sample: Sorted, homolog: Volume, whole: Volume, symmetry: Symmetry)
         views=tuple(attrs.evolve(view, particles=sign * view.particles) for view in views),
         kept=sign * _some_picks(kept, homolog),
         dropped=sign * _some_picks(sample.particles[~is_kept], homolog),
-        sampled=len(is_kept),
-        rejected=int(np.sum(~is_kept)),
+        view_density=_view_density(poses, symmetry),
         pixel_size_angstrom=homolog.voxel_size_angstrom,
     )
+
+
+def _view_density(poses: Array, symmetry: Symmetry) -> Array:
+    """A view, its symmetry copies and their opposites all give the same detail."""
+    views = single(
+        poses[_evenly(len(poses), _MOST_VIEWS // symmetry.order), 2] @ symmetry.rotations
+    )
+    closeness = np.abs(single(view_directions()) @ views.reshape(-1, 3).T)
+    return np.exp((closeness - 1) / _VIEW_BLUR**2).mean(axis=-1) / _VIEW_BLUR**2
 
 
 def _evenly(count: int, most: int) -> Array:

@@ -171,8 +171,8 @@ def counted(experiment, result, filling):
     is_whole = site.copies == len(has)  # Copies that touch on an axis are one site.
     intervals = zip(site.stoichiometry_intervals, true, strict=True) if is_whole else ()
     return {
-        "said": f"{site.occupancy:.2f} {site.occupancy_interval} for {has.mean():.2f}, {site.copies} "
-        f"copies {site.filling}, SNR {result.trust.poses.strength:.0f}",
+        "said": f"{site.occupancy:.2f} {site.occupancy_interval} for {has.mean():.2f}, "
+        f"{site.copies} copies {site.filling}, SNR {result.trust.poses.strength:.0f}",
         "occupancy": [site.occupancy_interval[0] <= has.mean() <= site.occupancy_interval[1]],
         "stoichiometry": [low - 1e-3 <= each <= high + 1e-3 for (low, high), each in intervals],
         "filling": [site.filling == filling] if site.filling else [],

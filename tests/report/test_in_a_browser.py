@@ -12,6 +12,8 @@ from PIL import Image
 from selenium.webdriver import ActionChains, Chrome, ChromeOptions, ChromeService, Keys
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
+from oe_framework import Microscope, Reconstructor, phantom, read_particles
+
 FLAGS = (
     "headless no-sandbox disable-dev-shm-usage no-first-run disable-quic disable-sync "
     "disable-background-networking disable-component-update window-size=1100,1000"
@@ -81,7 +83,8 @@ def test_the_view_turns_zooms_follows_its_controls_and_goes_to_a_site(page):
 
         ActionChains(browser).move_to_element(find(browser, "#zoom-out")).click().perform()
         assert covered(picture(browser)) == pytest.approx(covered(turned) / 1.25**2, rel=0.05)
-        find(browser, "#reset").click()
+        find(browser, "#surface-level").send_keys(Keys.ARROW_RIGHT * 9)
+        find(browser, "#home").click()
         np.testing.assert_array_equal(picture(browser), first)
 
         find(browser, "#difference-level").send_keys(Keys.ARROW_RIGHT * 30)
@@ -98,6 +101,7 @@ def test_the_view_turns_zooms_follows_its_controls_and_goes_to_a_site(page):
         find(browser, "#sites tbody tr").click()
         close = picture(browser)
         assert is_green(close[len(close) // 2, close.shape[1] // 2])
+        assert is_green(close[:, : close.shape[1] // 4]).sum() == 0  # Its other copies are hidden.
         assert "chosen" in pin.get_attribute("class")
 
         browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
@@ -123,3 +127,27 @@ def test_a_mixture_has_a_histogram_and_shows_each_state(partly):
             Select(find(browser, "#state")).select_by_value(str(index))
             green[state.copies[0]] = is_green(picture(browser)).mean()
         assert green[0] == 0 < green[1] < green[2] <= green[3] == pytest.approx(whole, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("verdict", "seed", "snr"),
+    [("no-detectable-difference", 1, 0.5), ("too-little-data", 1, 0.001), ("does-not-fit", 5, 0.5)],
+)
+def test_each_verdict_has_a_page_that_fits_a_phone(verdict, seed, snr, pair, tmp_path):
+    molecule = phantom("C4", box=28, voxel_size_angstrom=5.5, seed=seed)[0]
+    Microscope(snr=snr).simulate(molecule, 400).save(tmp_path)
+    particles = read_particles(tmp_path / "particles.star")
+    found = Reconstructor(symmetry="C4", resolution_angstrom=14).run(particles, pair[0])
+    found.save(tmp_path / "run", hand_over=particles)
+    with opened((tmp_path / "run/report.html").as_uri(), "enable-unsafe-swiftshader") as browser:
+        phone = {"width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+        assert find(browser, "#verdict").get_attribute("class") == verdict
+        assert covered(picture(browser)) > 0.1
+        assert browser.execute_script("return document.documentElement.scrollWidth") <= 390
+        text, buttons = find(browser, "body").text, browser.find_elements("css selector", ".copy")
+        assert "better than the homolog" not in text
+        assert len(buttons) == (verdict == "no-detectable-difference")
+        for button in buttons:
+            button.click()
+            assert browser.execute_script("return String(getSelection())").startswith("mpirun")
