@@ -83,7 +83,7 @@ def test_a_released_run_folder_loads_whole(released_run):
 
 
 def key_paths(value, path=()):
-    if isinstance(value, list):
+    if isinstance(value, list) and value:
         return {each for item in value for each in key_paths(item, path)}
     if not isinstance(value, dict):
         return {path}

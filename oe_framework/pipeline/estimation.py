@@ -117,15 +117,19 @@ def problems(
 
 
 def estimate_all(
-    plan: Plan, moments: Moments, homolog: Homolog, extent: Extent, fit: MomentsFit
+    plan: Plan, moments: Moments, homolog: Homolog, extent: Extent, fit: MomentsFit, *, posed: bool
 ) -> dict[str, Scored]:
-    """Run every estimator, and warn of any that held-out data show to be worse than none."""
+    """Run every estimator, and warn of any that held-out data show to be worse than none.
+
+    If the run is `posed`, a leader's estimate was only an outline for the poses to start from.
+    """
     problem_of, estimates = problems(plan, moments, homolog, extent, fit), {}
     for estimator in plan.estimator:
         leader = fit.leader if estimator is plan.estimator[0] else None
         name = describe(estimator)
         estimates[name] = leader or _scored(plan, estimator, problem_of, fit)
-        if estimates[name].reconstruction.held_out.gain < -fit.evidence.homolog_fit.doubt:
+        is_worse = estimates[name].reconstruction.held_out.gain < -fit.evidence.homolog_fit.doubt
+        if is_worse and not (posed and leader):
             plan.log.warn(f"the map of {name} predicts held-out data worse than the homolog does")
     return estimates
 

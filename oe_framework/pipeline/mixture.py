@@ -19,12 +19,22 @@ from oe_framework.poses.counting import Gauge
 from oe_framework.poses.final_map import FinalMap, final_map
 from oe_framework.poses.relaxation import MOST_DENSITY
 from oe_framework.runtime.parallel import threaded_map
-from oe_framework.sites.pieces import Piece, halved, joined, shared_out, unfused, weigh, with_moves
+from oe_framework.sites.pieces import (
+    Piece,
+    halved,
+    joined,
+    one_copy,
+    shared_out,
+    unfused,
+    weigh,
+    with_moves,
+)
 from oe_framework.sites.sites import Placing
 
 _MOST_PARTS = 8  # Each more widens every image's matrices. The weakest pieces go uncounted.
 _MOST_COPIES = 120
 _MOST_CUT = 3  # Pieces, the strongest, that are tried as two parts or more.
+_CUT_BLUR = 1 / 3  # Of the resolution. A map blurs each copy this far across a cut.
 _SAME_STRENGTH = 0.15  # A piece that the map has at full strength to within this stays as it is.
 
 
@@ -128,7 +138,8 @@ def _templates(plan: Plan, found: Sequence[_Sighting], placing: Placing) -> list
         first = placing.named_copy(piece)
         centre = piece.centres_angstrom[first - 1]
         cosets = Cosets.of(plan.symmetry, centre, piece.region.copies)
-        one = mask if len(cosets) == 1 else attrs.evolve(mask, data=mask.data * (labels == first))
+        blur_angstrom = _CUT_BLUR * grid.band.resolution_angstrom if each.is_cut else 0.0
+        one = mask if len(cosets) == 1 else one_copy(mask, labels, first, blur_angstrom)
         every, own = (grid.density(m, final.offset_angstrom).clip(0, 1) for m in (mask, one))
         height = np.abs(grid.smoothed(every * np.mean(final.loose, axis=0))).max()
         part = Candidate(
@@ -186,11 +197,8 @@ def _with_a_piece_cut(
             now = trial
     piece, copies = now.found[index].piece, now.templates[index].part.copies
     is_plain = len(copies) == piece.region.copies and piece.moved_with is None
-    if (
-        is_plain
-        and now.mixture.counts[index].varies
-        and (halves := halved(piece, copies.rotations))
-    ):
+    is_on_all = now.mixture.counts[index].occupancy and not now.mixture.counts[index].varies
+    if is_plain and not is_on_all and (halves := halved(piece, copies.rotations)):
         trial = with_pieces(*halves)
         return trial if (index, index + 1) in trial.mixture.separate else now
     return now

@@ -66,7 +66,7 @@ def reconstruct(
     posed = posed if plan.delivers_poses else None
 
     with log.timed("estimators"):
-        estimates = estimate_all(plan, moments, homolog, extent, fit)
+        estimates = estimate_all(plan, moments, homolog, extent, fit, posed=posed is not None)
     with log.timed("checks"):
         leading = next(iter(estimates.values()))
         decision = decision_of(plan, moments, homolog, extent, fit, posed)

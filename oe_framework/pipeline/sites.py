@@ -99,7 +99,8 @@ def find_sites(
         return averages(posed.sample(), structure.homolog, structure.whole, plan.symmetry)
 
     views, (answer, found), smallest = side_by_side(find_averages, with_sites, find_limit)
-    is_explained = any(site.varies and site.filling != "together" for site in answer.sites)
+    # Copies that fill by chance make single images one-sided too.
+    is_explained = any(s.varies and s.filling not in ("together", "apart") for s in answer.sites)
     if (
         posed
         and answer.sites

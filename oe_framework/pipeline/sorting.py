@@ -38,6 +38,7 @@ from oe_framework.sites.answer import density_file
 from oe_framework.sites.sites import Site
 
 _FEWEST = 20  # Images in each half set, to learn the noise from.
+_VOXELS_PER_WAVE = 4  # At the resolution: enough to turn a map by interpolation.
 _SURFACE = 0.25  # Of the highest density.
 
 
@@ -181,8 +182,12 @@ def settled(
 def _sorter(reference: Reference, particles: Particles) -> Sorter:
     record, counted = reference.record, {} if reference.has_two_states else reference.densities
     sites = [record.sites[index] for index in counted]
-    components = tuple(map(partial(_component, record.symmetry), sites, counted.values()))
-    structure = Structure(reference.homolog, reference.difference, components)
+    homolog, difference, *densities = (
+        _coarse(each, record.found.resolution_angstrom)
+        for each in (reference.homolog, reference.difference, *counted.values())
+    )
+    components = tuple(map(partial(_component, record.symmetry), sites, densities))
+    structure = Structure(homolog, difference, components)
     state, gauge = settled(record, particles, structure)
     offset = record.found.homolog_offset_angstrom / state.task.reader.grid.width_angstrom
     sorter = Sorter.of(state.halves[0], state, offset)
@@ -195,6 +200,13 @@ def _sorter(reference: Reference, particles: Particles) -> Sorter:
         for site, each in zip(sites, components, strict=True)
     ]
     return attrs.evolve(sorter, counter=Counter(gauge, shares))
+
+
+def _coarse(volume: Volume, resolution_angstrom: float) -> Volume:
+    """A map has the particles' box, which can be far finer than it needs, and slow to turn."""
+    width = len(volume.data) * volume.voxel_size_angstrom
+    box = 2 * int(np.ceil(_VOXELS_PER_WAVE * width / resolution_angstrom / 2))
+    return volume if box >= len(volume.data) else volume.resampled(box, width / box)
 
 
 def _component(symmetry: Symmetry, site: Site, density: Volume) -> Component:

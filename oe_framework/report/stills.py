@@ -94,7 +94,7 @@ def _views(averages: Averages, radius_angstrom: float) -> str:
         "Averages of the particles in their commonest views, between projections with the same "
         "poses and CTFs. Particles come to look like the map that they were aligned to, so "
         "these pictures illustrate the verdict and do not prove it."
-    ) + pictures([f"{view.count} particles" for view in views], drawn)
+    ) + pictures([f"{view.count} picks" for view in views], drawn)
 
 
 def _picks(averages: Averages) -> str:

@@ -107,7 +107,7 @@ class Answer:
         elif any(site.occupancy is None and not site.is_belt for site in self.sites):
             caveats.append(
                 "Where no share is given, occupancy and mass could not be separated in single "
-                "images. The mass is then a mean over all copies, so a piece on only some is heavier."
+                "images. The mass is then a mean over all copies: a piece on only some is heavier."
             )
         return caveats + self._about_the_limit() + self._about_the_picks()
 

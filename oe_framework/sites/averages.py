@@ -99,7 +99,8 @@ def _view_density(poses: Array, symmetry: Symmetry) -> Array:
         poses[_evenly(len(poses), _MOST_VIEWS // symmetry.order), 2] @ symmetry.rotations
     )
     closeness = np.abs(single(view_directions()) @ views.reshape(-1, 3).T)
-    return np.exp((closeness - 1) / _VIEW_BLUR**2).mean(axis=-1) / _VIEW_BLUR**2
+    count = max(closeness.shape[-1], 1)
+    return np.exp((closeness - 1) / _VIEW_BLUR**2).sum(axis=-1) / (_VIEW_BLUR**2 * count)
 
 
 def _evenly(count: int, most: int) -> Array:

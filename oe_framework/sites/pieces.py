@@ -162,6 +162,15 @@ def shared_out(pieces: Sequence[Piece]) -> Iterator[tuple[Array, Volume]]:
         yield labels, attrs.evolve(mask, data=mask.data * (labels > 0))
 
 
+def one_copy(mask: Volume, labels: Array, copy: int, blur_angstrom: float) -> Volume:
+    """Return one copy's share of a mask from `shared_out`. Neighbours overlap by the blur."""
+    deviation = blur_angstrom / mask.voxel_size_angstrom
+    own, every = (
+        scipy.ndimage.gaussian_filter(single(at), deviation) for at in (labels == copy, labels > 0)
+    )
+    return attrs.evolve(mask, data=mask.data * own / every.clip(1e-6))
+
+
 def share_in(pieces: Sequence[Piece], difference: Volume) -> float:
     """Return how much of a difference's power lies under the masks of its pieces."""
     if not pieces:

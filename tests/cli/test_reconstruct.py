@@ -18,7 +18,7 @@ def test_reconstruct_prints_what_it_found_and_writes_valid_files(oe, call, tmp_p
     assert status == 0
     for words in (
         "Resolution   20 Å",
-        "support radius",
+        "within a sphere",
         "bright particles",
         "Verdict: ",
         "relion_refine_mpi --i",

@@ -38,7 +38,8 @@ def test_averages_look_like_the_molecule_and_less_like_the_homolog(pair, group, 
     for view in found.views:
         error = gap(unit(view.particles), unit(view.map))
         assert error < 0.2 and error < 0.7 * gap(unit(view.particles), unit(view.homolog))
-    assert found.rejected == np.sum(sample.classes == ParticleClass.NEITHER)
+    assert len(found.kept) == len(found.dropped) == 10
+    assert found.view_density.min() > 0.3
     assert np.vdot(found.kept.mean(axis=0), project(molecule, np.zeros((1, 3)))[0]) > 0
     assert stills.particles(found, 60).count("<img") == 3 * len(found.views) + 20
 

@@ -145,7 +145,7 @@ def test_a_site_in_words():
         residues=(("A", 731, 736), ("A", 620, 624)),
     )
     assert Answer(sites=(known,), listed_share=0.9).sentences() == [
-        "Extra density, about 12 kDa, 4 copies, in 95% of the particles (88 to 100), "
+        "Extra density, about 12 kDa each, on 95% of its 4 copies (88 to 100), "
         "touching chain A 620–624 and 731–736."
     ]
     assert describe(attrs.evolve(SITE, kind="missing", copies=1, mass_kda=123.0, moved_with=2)) == (

@@ -173,7 +173,7 @@ function startViewer() {
   byId("zoom-out").addEventListener("click", () => zoom(1 / ZOOM_STEP));
   byId("home").addEventListener("click", () => { byId("controls").reset(); choose(0); move(home); });
   addEventListener("pageshow", redraw);  // A browser may restore the controls, after Back.
-  byId("viewer").addEventListener("input", redraw);
+  for (const type of ["input", "change"]) byId("viewer").addEventListener(type, redraw);
   addEventListener("resize", redraw);
   document.body.classList.add("has-viewer");
   draw();
