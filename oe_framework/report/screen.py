@@ -40,7 +40,7 @@ def screen_html(
     sites = answer.sites
     body = f"""<section id="verdict"><h1>{title}</h1>{paragraphs(sentences)}</section>
 {image(_plot(shares), "png", "Each site's occupancy in each sample") if shares else ""}
-<div class="wide"><table class="rows"><thead><tr>{head}</tr></thead>
+<div class="wide"><table class="rows" id="samples"><thead><tr>{head}</tr></thead>
 <tbody>{"".join(f"<tr>{row}</tr>" for row in rows)}</tbody></table></div>{note(_ABOUT)}
 {viewer_html(*maps, answer, (), radius_angstrom, shows_difference=bool(sites))}
 <div id="stills"><h2>Surfaces</h2>{stills.surfaces(*maps, sites, radius_angstrom)}</div>"""
@@ -48,7 +48,8 @@ def screen_html(
 
 
 def _plot(shares: Mapping[int, Mapping[int, Share]]) -> bytes:
-    figure, stream = Figure(figsize=(8, 3.4), layout="constrained"), io.BytesIO()
+    """It is narrow, so that a phone can still read it."""
+    figure, stream = Figure(figsize=(4.6, 3.2), layout="constrained"), io.BytesIO()
     axes = figure.subplots()
     for index, (site, by_sample) in enumerate(shares.items()):
         aside = 0.08 * (index - (len(shares) - 1) / 2)  # So that equal bars do not hide each other.
@@ -63,7 +64,7 @@ def _plot(shares: Mapping[int, Mapping[int, Share]]) -> bytes:
         )
     axes.set(xlabel="sample", ylabel="occupancy (%)", ylim=(0, 100))
     axes.margins(x=0.12)
-    axes.xaxis.set_major_locator(MaxNLocator(nbins=30, integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(nbins=10, integer=True))
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside right upper", frameon=False)
     figure.savefig(stream, format="png", dpi=120)
