@@ -126,7 +126,8 @@ def test_a_mixture_has_a_histogram_and_shows_each_state(partly):
         for index, state in enumerate(partly.result.states):
             Select(find(browser, "#state")).select_by_value(str(index))
             green[state.copies[0]] = is_green(picture(browser)).mean()
-        assert green[0] == 0 < green[1] < green[2] <= green[3] == pytest.approx(whole, rel=0.05)
+        assert green[0] < green[1] / 1000  # A speck of the map's noise belongs to no copy.
+        assert green[1] < green[2] <= green[3] == pytest.approx(whole, rel=0.05)
 
 
 @pytest.mark.parametrize(
