@@ -29,7 +29,9 @@ def scratch_folder(folder: Path) -> Iterator[Path]:
             stack.callback(shutil.rmtree, scratch, ignore_errors=True)
             scratch.mkdir()
             stack.enter_context(locked(scratch))
-        yield scratch
+        # Not the locked folder itself: whatever staged a file in there would wait for our lock.
+        (files := scratch / "files").mkdir()
+        yield files
 
 
 @contextmanager

@@ -2,7 +2,9 @@ import os
 import subprocess
 import sys
 
-from oe_framework.runtime.files import writing
+import pytest
+
+from oe_framework.runtime.files import staging, writing
 
 KILLED = """
 import os, pathlib, signal, sys
@@ -38,3 +40,10 @@ def test_another_machines_scratch_folder_goes_only_when_old(tmp_path):
     assert write(tmp_path / "a") == {"a", theirs.name}
     os.utime(theirs, (0, 0))
     assert write(tmp_path / "a") == {"a"}
+
+
+def test_a_file_is_staged_within_a_staging_without_waiting(tmp_path, monkeypatch):
+    monkeypatch.setattr("time.sleep", lambda _: pytest.fail("it waited for its own lock"))
+    with staging(tmp_path, overwrite=False) as folder, writing(folder / "a", overwrite=False) as a:
+        a.write_text("whole")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a", "whole")]
