@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from oe_framework import InputError, Volume, read_homolog, write_map
-from oe_framework.runtime.files import check_writable, guarding_inputs
 from oe_xfel.cxi import read_cxi
 from oe_xfel.reconstruction import reconstruct
 
@@ -31,8 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--symmetry", default="C1", metavar="GROUP", help="the homolog must be on RELION's axes")
     add("--overwrite", action="store_true")
     try:
-        with guarding_inputs():
-            _run(parser.parse_args(argv))
+        _run(parser.parse_args(argv))
     except InputError as error:
         print(f"oe-xfel: error: {error}", file=sys.stderr)
         return 2
@@ -42,8 +40,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(options: argparse.Namespace) -> None:
     paths = [options.output / name for name in _FILES]
     patterns, homolog = read_cxi(options.patterns), read_homolog(options.homolog)
-    for path in paths:
-        check_writable(path, overwrite=options.overwrite)
+    for path in filter(Path.exists, paths):
+        if path.samefile(options.patterns) or path.samefile(options.homolog):
+            raise InputError(f"{path}: that would replace an input. Choose another output")
+        if not options.overwrite:
+            raise InputError(f"{path} exists already. Choose another output, or add --overwrite")
     for text in homolog.warnings:
         print(f"oe-xfel: warning: {text}", file=sys.stderr)
     result = reconstruct(
