@@ -1,7 +1,6 @@
 """RELION's Euler angles, and cryoSPARC's rotation vectors."""
 
 import numpy as np
-import scipy
 
 from oe_framework.maths.arrays import Array
 
@@ -28,8 +27,12 @@ def angles_of_rotation_vectors(vectors: Array) -> Array:
 
 def euler_angles(matrices: Array) -> Array:
     """Return the (n, 3) angles in degrees that `euler_matrices` takes to these rotations."""
-    rotations = scipy.spatial.transform.Rotation.from_matrix(matrices.mT)
-    return angles_of_rotation_vectors(rotations.as_rotvec())
+    (a, b, _), (c, d, _), (x, y, z) = np.moveaxis(matrices.astype(float), 0, -1)
+    rot = np.arctan2(y, x)
+    # Near a pole only one of these is defined, and psi makes up for whatever rot came to.
+    total, gap = np.arctan2(b - c, a + d), np.arctan2(-b - c, d - a)
+    psi = (np.where(z > 0, total - rot, rot - gap) + np.pi) % (2 * np.pi) - np.pi
+    return np.degrees(np.column_stack([rot, np.arctan2(np.hypot(x, y), z), psi]))
 
 
 def view_directions() -> Array:

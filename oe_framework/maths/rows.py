@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
-import attrs
 import numpy as np
 
 from oe_framework.maths.arrays import Array
@@ -20,6 +19,12 @@ class Rows:
     def __getitem__(self, rows: Array | slice) -> Self:
         return type(self)(*(column[rows] for column in _columns(self)))
 
+    def replaced(self, rows: Array, others: Self) -> Self:
+        """Return a copy that has the `others` at these indices."""
+        order = np.arange(len(self))
+        order[rows] = len(self) + np.arange(len(rows))
+        return self.joined([self, others])[order]
+
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         columns = zip(*map(_columns, parts), strict=True)
@@ -29,4 +34,4 @@ class Rows:
 
 
 def _columns(table: Any) -> tuple[Any, ...]:
-    return attrs.astuple(table, recurse=False)
+    return tuple(getattr(table, field.name) for field in table.__attrs_attrs__)

@@ -17,9 +17,10 @@ from oe_framework.poses import kernels
 from oe_framework.poses.expectation import Draws
 from oe_framework.poses.forward import ForwardModel
 from oe_framework.poses.grid import Grid
-from oe_framework.poses.images import Images, power_within
+from oe_framework.poses.images import Images
 from oe_framework.poses.kernels import OVERSAMPLING
 from oe_framework.poses.likelihood import contrast_variance, likely_contrast
+from oe_framework.poses.mask import power_within
 
 _UNSEEN = 1e-7  # Of the largest precision. Below this, no slice has passed near a frequency.
 # Of its shell's mean precision. Below this, as beside a missing cone, a value is mostly what has

@@ -16,7 +16,7 @@ from oe_framework.maths.arrays import Array
 from oe_framework.maths.rows import Rows
 from oe_framework.poses.forward import ForwardModel
 from oe_framework.poses.images import Images
-from oe_framework.poses.likelihood import Posterior, log_likelihood
+from oe_framework.poses.likelihood import Matches, Posterior, log_likelihood
 from oe_framework.poses.pose import Poses
 from oe_framework.poses.search import Templates
 
@@ -78,10 +78,8 @@ class Sampler:
 
     def posterior(self, images: Images) -> Posterior:
         model, images = self.model, images.within(self.model.grid)
-        weighted, weights = (
-            images.seen * model.inverse_noise,
-            images.ctf_squared * model.inverse_noise,
-        )
+        weighted = images.seen * model.inverse_noise.astype(np.complex64)
+        weights = images.ctf_squared * model.inverse_noise
         return Posterior(self.padded, weighted, weights, model.grid.k, model.pose_prior)
 
     def draw(self, images: Posterior, last: Draws | None, rng: np.random.Generator) -> Draws:
@@ -90,7 +88,7 @@ class Sampler:
             last = self._with_states(images, self.searched(images, rng), rng)
         elif self.templates is not None:
             last = self._challenged(images, last, rng)
-        poses = Poses.unknown(len(last))
+        moved = Matches(last.poses, last.match, last.energy, np.zeros(len(last)))
         has = last.has | (self.lacking is None)
         for rows, padded in (
             (np.flatnonzero(has), self.padded),
@@ -100,17 +98,24 @@ class Sampler:
                 these = attrs.evolve(
                     images if len(rows) == len(last) else images[rows], padded=padded
                 )
-                moved = these.step(last.poses[rows], _WALKS, rng)
-                poses.rotations[rows], poses.shifts[rows] = moved.rotations, moved.shifts
-        return self._with_states(images, poses, rng)
+                moved = moved.replaced(rows, these.step(last.poses[rows], _WALKS, rng))
+        if self.lacking is None and self.orientations is None:
+            return Draws(moved.poses, has, moved.match, moved.energy)
+        return self._with_states(images, moved.poses, rng)
 
-    def searched(self, images: Posterior, rng: np.random.Generator) -> Poses:
-        """Draw each pose from among all, in the templates' coarse band."""
+    def peaks(
+        self, images: Posterior, rng: np.random.Generator, *, hasty: bool = False
+    ) -> tuple[Matches, Array]:
+        """Draw each pose from among all, and climb in the templates' coarse band."""
         templates = self.templates
         assert templates is not None
         coarse = attrs.evolve(images, k=templates.k)
-        peaks, curvature = coarse.climb(templates.draw(coarse, rng), _CLIMBS)
-        return coarse.draw_near(peaks, curvature, rng)
+        return coarse.climb(templates.draw(coarse, rng, hasty=hasty), _CLIMBS)
+
+    def searched(self, images: Posterior, rng: np.random.Generator) -> Poses:
+        """Draw a pose near each of the `peaks`."""
+        peaks, curvature = self.peaks(images, rng)
+        return images.draw_near(peaks.poses, curvature, rng)
 
     def _challenged(self, images: Posterior, last: Draws, rng: np.random.Generator) -> Draws:
         """Offer a pose from anywhere to the images that match worst, and to some of the others."""
@@ -118,16 +123,14 @@ class Sampler:
         rows = np.flatnonzero(doubtful | (rng.random(len(last)) < _CHECKED))
         images, old = images[rows], last[rows]
         peaks, curvature = images.climb(self.searched(images, rng), 1)
-        new = self._with_states(images, images.draw_near(peaks, curvature, rng), rng)
+        new = self._with_states(images, images.draw_near(peaks.poses, curvature, rng), rng)
         old = self._with_states(images, old.poses, rng)
         heights = [
             log_likelihood(d.match, d.energy) + images.prior.log_density(d.poses)
             for d in (new, old)
         ]
         wins = np.flatnonzero(heights[0] - heights[1] > rng.logistic(size=len(rows)))
-        order = np.arange(len(last))
-        order[rows[wins]] = len(last) + wins
-        return Draws.joined([last, new])[order]
+        return last.replaced(rows[wins], new[wins])
 
     def _with_states(self, images: Posterior, poses: Poses, rng: np.random.Generator) -> Draws:
         """Draw the orientation that the difference has, and whether it is there at all."""

@@ -5,6 +5,7 @@
 Its conditions are those of the moments' model in `autocorrelation/conditions/`, on this grid.
 """
 
+import math
 from functools import cached_property, lru_cache
 
 import attrs
@@ -15,14 +16,16 @@ from oe_framework.autocorrelation.conditions.shell import surface_layer
 from oe_framework.data.volume import Volume, interior_level, magnified
 from oe_framework.maths.arrays import TAU, Array, single, soft_edge
 from oe_framework.poses.grid import Grid
-from oe_framework.poses.images import CHUNK, Images, power_within
+from oe_framework.poses.images import CHUNK, Images
+from oe_framework.poses.mask import power_within
 from oe_framework.poses.pose import PosePrior
 from oe_framework.poses.search import slices_all_round
 
 _DISC_STEP = 0.15  # Of the molecule's radius: the neighbours' mean has no finer detail.
 _MOST_DISCS = 8
 _WIDEST_DISC = 0.48  # A wider one would wrap around the box.
-_NUDGE = 0.005
+# Of the magnification. Between steps, a straight line is good to 0.5% at the finest detail.
+_SIZE_STEP = 0.002
 _SMOOTH_FROM = 0.6  # Of the band limit, where a map starts to fade when its surface is wanted.
 _SIGNAL_SHARE = 0.25  # Of the images' power, at the frequencies where the molecule is strongest.
 _CENTRING = 0.12  # Of the molecule's radius: a picker's usual error.
@@ -61,21 +64,23 @@ class ForwardModel:
     @cached_property
     def homolog(self) -> Array:
         """The homolog on the grid, at the size that it has in the images."""
-        return self.grid.density(magnified(self.source, self.magnification))
+        past = np.float32(self.magnification - 1 - self._step * _SIZE_STEP)
+        return _at_size(self.grid, self.source, self._step) + past * self.growth
 
     @cached_property
     def growth(self) -> Array:
         """Its derivative by the magnification."""
-        larger = self.grid.density(magnified(self.source, self.magnification + _NUDGE))
-        return single((larger - self.homolog) / _NUDGE)
+        smaller, larger = (_at_size(self.grid, self.source, self._step + more) for more in (0, 1))
+        return (larger - smaller) / np.float32(_SIZE_STEP)
 
-    @cached_property
+    @property
     def layer(self) -> Array:
         """The shell, at a height of 1."""
-        grid = self.grid
-        fade = soft_edge(grid.radii_3d, _SMOOTH_FROM * grid.limit, grid.limit)
-        smooth = grid.filtered(self.homolog, fade)
-        return single(surface_layer(smooth, interior_level(grid.volume(smooth))))
+        return _layer(self.grid, self.source, self._step)
+
+    @property
+    def _step(self) -> int:
+        return math.floor((self.magnification - 1) / _SIZE_STEP + 0.5)
 
     @cached_property
     def gain(self) -> Array:
@@ -126,6 +131,18 @@ class ForwardModel:
         return self.grid.padded(self.grid.filtered(density, self.gain))
 
 
+@lru_cache(maxsize=8)
+def _at_size(grid: Grid, source: Volume, step: int) -> Array:
+    return grid.density(magnified(source, 1 + step * _SIZE_STEP))
+
+
+@lru_cache(maxsize=4)
+def _layer(grid: Grid, source: Volume, step: int) -> Array:
+    fade = soft_edge(grid.radii_3d, _SMOOTH_FROM * grid.limit, grid.limit)
+    smooth = grid.filtered(_at_size(grid, source, step), fade)
+    return single(surface_layer(smooth, interior_level(grid.volume(smooth))))
+
+
 def _at(by_ring: Array, radii: Array) -> Array:
     return single(np.interp(radii, np.arange(len(by_ring)), by_ring))
 
@@ -160,11 +177,14 @@ def telling_angstrom(homolog: Volume, radius_angstrom: float, order: int) -> flo
 def initial_model(
     images: Images, widest: Grid, grid: Grid, homolog: Volume, radius_angstrom: float
 ) -> ForwardModel:
-    """The `images` are on the `widest` grid. As yet, all of their power counts as noise."""
+    """The `images` are on the `widest` grid. As yet, all of their power counts as noise.
+
+    The `homolog` has its interior at 1.
+    """
     radius, few = min(radius_angstrom / grid.width_angstrom, 0.5), images[:CHUNK]
     model = ForwardModel(
         grid=grid,
-        source=attrs.evolve(homolog, data=single(homolog.data / density_unit(homolog))),
+        source=homolog,
         radius=radius,
         envelope=np.ones(1),
         noise=power_within(widest, few.flipped(), radius),

@@ -111,9 +111,7 @@ class Grid:
 
     def blurred(self, density: Array, resolutions: float) -> Array:
         """Convolve with a Gaussian whose deviation is this many resolutions."""
-        return self.filtered(
-            density, np.exp(-2 * (np.pi * resolutions * self.radii_3d / self.limit) ** 2)
-        )
+        return self.volume(density).blurred(resolutions * self.band.resolution_angstrom).data
 
     def smoothed(self, density: Array) -> Array:
         """Blur away the noise and the ringing at the band limit, and leave a domain's height."""
@@ -121,10 +119,11 @@ class Grid:
 
     def padded(self, density: Array) -> Array:
         """Return the density's oversampled transform, for the kernels to slice."""
-        padded = density / self._roll_off
-        for axis in (2, 1, 0):  # One axis at a time, so that the padding is mostly never touched.
-            padded = np.moveaxis(np.tensordot(padded, self._waves[axis], (axis, 1)), -1, axis)
-        return np.ascontiguousarray(padded)
+        # One axis at a time, so that the padding is mostly never touched.
+        waves, across = self._waves
+        rows = single(density / self._roll_off).reshape(-1, self.size) @ across
+        planes = waves @ rows.view(np.complex64).reshape(self.size, self.size, -1)
+        return (waves @ planes.reshape(self.size, -1)).reshape(len(waves), len(waves), -1)
 
     def inserted(self, rotations: Array, values: Array, scale: int) -> Array:
         """Add (n, points) values on their slices, in a transform oversampled by `scale`."""
@@ -135,13 +134,12 @@ class Grid:
 
     def back_projection(self, inserted: Array, group: Array) -> Array:
         """Return Σ Re(value · exp(2πi Rᵀk·r)), averaged over (order, 3, 3) rotations."""
-        density = _whole(inserted, group)
-        density[..., 0] /= 2  # The plane x = 0 now holds each value and its mirror image.
-        for axis in (0, 1, 2):
-            density = np.moveaxis(
-                np.tensordot(density, self._waves[axis].conj(), (axis, 0)), -1, axis
-            )
-        return np.ascontiguousarray(density.real) / self._roll_off
+        (waves, across), padded = self._waves, _whole(inserted, group)
+        padded[..., 0] /= 2  # The plane x = 0 now holds each value and its mirror image.
+        planes = waves.T.conj() @ padded.reshape(len(waves), -1)
+        rows = waves.T.conj() @ planes.reshape(self.size, len(waves), -1)
+        density = rows.view(np.float32).reshape(self.size**2, -1) @ across.T
+        return density.reshape(self._roll_off.shape) / self._roll_off
 
     def precision(self, inserted: Array, group: Array) -> Array:
         """Return the gain that slicing, weighting and back-projecting has, near enough.
@@ -159,12 +157,13 @@ class Grid:
         return int(scale * self.limit) + 3
 
     @cached_property
-    def _waves(self) -> list[Array]:
-        """For z, y and x, the (frequencies, size) matrix of the oversampled transform."""
+    def _waves(self) -> tuple[Array, Array]:
+        """The oversampled transform: (frequencies, size) for z and y. For x it is transposed, with
+        the real and imaginary parts in turns."""
         reach = self._reach(OVERSAMPLING)
         phases = np.outer(np.arange(-reach, reach + 1), centred_axis(self.size))
         waves = np.exp(-2j * np.pi * phases / (OVERSAMPLING * self.size)).astype(np.complex64)
-        return [waves, waves, waves[reach:]]
+        return waves, waves[reach:].T.copy().view(np.float32)
 
     @cached_property
     def _roll_off(self) -> Array:

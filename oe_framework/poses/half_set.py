@@ -15,7 +15,7 @@ from oe_framework.poses.forward import ForwardModel
 from oe_framework.poses.grid import Grid
 from oe_framework.poses.images import CHUNK, Images, PowerRange, chunks
 from oe_framework.poses.maximisation import Linearised
-from oe_framework.poses.outliers import Cutoffs, gains_by_map
+from oe_framework.poses.outliers import Cutoffs, MapTest
 from oe_framework.poses.pose import PosePrior
 from oe_framework.poses.search import Templates, slices_all_round
 from oe_framework.runtime.parallel import threaded_map
@@ -142,6 +142,9 @@ class HalfSet:
         )
         return attrs.evolve(sampler, templates=templates)
 
+    def map_test(self, sampler: Sampler) -> MapTest:
+        return MapTest.of(self.model, sampler.mean_padded, self.radius)
+
     def amplitudes(self, piece: Array) -> Amplitudes:
         """Return how much of a density each kept image shows, beside the homolog."""
         sampler = Sampler(model=self.model, padded=self.model.padded(0.0))
@@ -228,25 +231,25 @@ def redrawn(
     tells anew which picks hold the molecule, and so does a round that is to `sort`.
     """
 
-    def prepare(index: int) -> tuple[Sampler, Sampler]:
+    def prepare(index: int) -> tuple[Sampler, Sampler, MapTest | None]:
         half = halves[index]
-        sampler = half.sampler(orientations)
-        if not search and len(half.draws) == len(half.images):
-            return sampler, sampler
+        sampler, is_new = half.sampler(orientations), len(half.draws) < len(half.images)
+        if not (search or is_new):
+            return sampler, sampler, half.map_test(sampler) if sort else None
         anywhere = half.searching(sampler, group, np.random.default_rng([seed, index]))
-        return sampler, attrs.evolve(anywhere, is_thorough=thorough)
+        return sampler, attrs.evolve(anywhere, is_thorough=thorough), half.map_test(sampler)
 
     def draw(task: tuple[int, slice]) -> tuple[Draws, Array]:
         index, rows = task
-        half, (near, anywhere) = halves[index], samplers[index]
+        half, (near, anywhere, test) = halves[index], samplers[index]
         last = half.draws[rows] if rows.stop <= len(half.draws) else None
         sampler = anywhere if search or last is None else near
         rng = np.random.default_rng([seed, index, rows.stop])
         images = half.images[rows]
         draws = sampler.draw(sampler.posterior(images), last, rng)
-        if sampler is near and not sort:
+        if test is None or (sampler is near and not sort):
             return draws, half.gains[rows]
-        return draws, gains_by_map(half.model, near.mean_padded, images, draws.poses, half.radius)
+        return draws, test.gains(images, draws.poses)
 
     samplers = list(threaded_map(prepare, range(len(halves))))
     tasks = [

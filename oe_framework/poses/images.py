@@ -1,16 +1,13 @@
 """Particle images as rows of Fourier values, weighted by their CTF, and their power."""
 
-from functools import cached_property
-
 import attrs
 import numpy as np
-import scipy
 
 from oe_framework.covariance.accumulate import SAMPLE_BATCH
 from oe_framework.covariance.crop import BACKGROUND_RADIUS
 from oe_framework.covariance.survey import outlier_margin
 from oe_framework.data.particles import Particles, blanked
-from oe_framework.maths.arrays import TAU, Array, centred_axis, distances, single, soft_edge
+from oe_framework.maths.arrays import TAU, Array, centred_axis, distances, single
 from oe_framework.maths.rows import Rows
 from oe_framework.poses import kernels
 from oe_framework.poses.grid import Grid
@@ -19,7 +16,6 @@ from oe_framework.runtime.parallel import threaded_map
 _NEAR_ZERO = 0.01  # A CTF below this is not divided out.
 CHUNK = 256  # Images to a task. It is fixed, so that any number of threads gives the same draws.
 _BLANK = -60.0  # No image with anything in it has so little power.
-_EDGE = 0.1  # The mask fades over this, so that strong low frequencies stay where they are.
 
 
 @attrs.frozen(eq=False)
@@ -38,15 +34,13 @@ class Images(Rows):
         """Keep the frequencies of a narrower grid."""
         return Images(self.seen[:, : len(grid.radii)], self.ctf_squared[:, : len(grid.radii)])
 
-    def flipped(self) -> Array:
-        """Return (n, points): y, with the signs of its CTF undone."""
-        return self.seen / np.sqrt(self.ctf_squared + _NEAR_ZERO**2)
+    def flipped(self, gain: Array | float = 1.0) -> Array:
+        """Return (n, points): y times a gain, with the signs of its CTF undone."""
+        return self.seen * (gain / np.sqrt(self.ctf_squared + _NEAR_ZERO**2))
 
     def log_power(self) -> Array:
         """Return (n,): the logarithm of each image's power, where its CTF passes any."""
-        return np.log(
-            np.square(np.abs(self.seen)).sum(axis=1) / self.ctf_squared.sum(axis=1) + 1e-30
-        )
+        return np.log(np.vecdot(self.seen, self.seen).real / self.ctf_squared.sum(axis=1) + 1e-30)
 
     @classmethod
     def read(cls, particles: Particles, grid: Grid, *, normalise: bool, dark: bool) -> "Images":
@@ -68,23 +62,25 @@ class Images(Rows):
 
 def _transforms(batch: Particles, grid: Grid, normalise: bool) -> Array:
     """Return (n, points). An image that is wider than the others loses its rim."""
-    images, axis = blanked(batch.images()), centred_axis(batch.box)
-    if not np.isfinite(images).all():  # A damaged image counts as blank.
-        images = np.where(np.isfinite(images).all(axis=(1, 2), keepdims=True), images, 0)
-    background = images[:, distances(axis, axis) >= BACKGROUND_RADIUS * batch.box]
-    images = images - background.mean(axis=1)[:, None, None]
+    images, axis = single(blanked(batch.images())), centred_axis(batch.box)
+    background = single(distances(axis, axis) >= BACKGROUND_RADIUS * batch.box).ravel()
+    background /= background.sum()
+    with np.errstate(invalid="ignore"):
+        levels = images.reshape(len(images), -1) @ background
+        images = images - levels[:, None, None]
+    images[~np.isfinite(levels)] = 0  # A damaged image counts as blank.
     places = axis * batch.pixel_size_angstrom / grid.width_angstrom
     inside, reach = np.abs(places + 1e-4) < 0.5, int(grid.limit)
     waves = np.exp(-1j * TAU * np.outer(np.arange(-reach, reach + 1), places)) * inside
     waves = (waves / np.sqrt(inside.sum())).astype(np.complex64)
     # Real pixels times interleaved real and imaginary parts: half the work of a complex product.
-    across = (single(images) @ waves[reach:].T.copy().view(np.float32)).view(np.complex64)
+    across = (images @ waves[reach:].T.copy().view(np.float32)).view(np.complex64)
     kx, ky = grid.k.astype(int)
-    values = (waves @ across)[:, ky + reach, kx]
+    values = (waves @ across).reshape(len(images), -1).take((ky + reach) * (reach + 1) + kx, 1)
     if normalise:
-        deviations = background.std(axis=1)
-        values /= np.where(deviations > 0, deviations, np.inf)[:, None]
-    return np.ascontiguousarray(values)
+        deviations = np.sqrt(np.square(images, out=images).reshape(len(images), -1) @ background)
+        values *= 1 / np.where(deviations > 0, deviations, np.inf)[:, None]
+    return values
 
 
 @attrs.frozen(kw_only=True)
@@ -130,44 +126,3 @@ def shuffled_halves(particles: Particles) -> list[Array]:
     """Return each half set's indices, in an order of which any beginning is a fair sample."""
     order = np.random.default_rng(0).permutation(len(particles))
     return [order[particles.half_sets[order] == index] for index in (0, 1)]
-
-
-@attrs.frozen
-class CircularMask:
-    """Fades centred images out past a radius, which is in widths of the box."""
-
-    grid: Grid
-    radius: float
-
-    @cached_property
-    def values(self) -> Array:
-        axis = scipy.fft.fftfreq(self.grid.size)
-        return single(soft_edge(distances(axis, axis), self.radius, self.radius + _EDGE))
-
-    @property
-    def area(self) -> float:
-        """The share of white noise's power that it leaves."""
-        return float(np.mean(self.values**2))
-
-    def __call__(self, images: Array) -> Array:
-        """Take and return (n, points) transforms."""
-        size, (kx, ky) = self.grid.size, self.grid.k.astype(int)
-        transforms = np.zeros((len(images), size, size // 2 + 1), np.complex64)
-        transforms[:, ky, kx] = images
-        transforms[:, -ky[kx == 0], 0] = images[:, kx == 0].conj()
-        return scipy.fft.rfft2(scipy.fft.irfft2(transforms) * self.values)[:, ky, kx]
-
-
-def power_within(grid: Grid, values: Array, radius: float) -> Array:
-    """Return the mean power of (n, points) centred images within a radius, at each whole |k|.
-
-    The corners of a box hold neighbours, so they will not do for the noise under the molecule.
-    """
-    mask, (kx, ky) = CircularMask(grid, radius), grid.k.astype(int)
-    # The mask spreads each frequency over its neighbours, of which those at the band's ends
-    # have fewer. White noise shows by how much.
-    present = np.zeros((grid.size, grid.size))
-    present[ky, kx] = present[-ky, -kx] = 1
-    spreading = np.abs(scipy.fft.fft2(mask.values) / grid.size**2) ** 2
-    white = scipy.fft.ifft2(scipy.fft.fft2(present) * scipy.fft.fft2(spreading)).real[ky, kx]
-    return grid.ring_means(np.mean(np.abs(mask(values)) ** 2, axis=0) / white)

@@ -5,65 +5,102 @@
 `k` is (2, points): the frequencies (kx, ky) of an image, in cycles across the box. A rotation R
 takes map coordinates to image coordinates, so the slice lies at Rᵀ k. A particle with shift s
 sits at −s, which multiplies its transform by exp(2πi k·s).
+
+A slice is read in two loops. The first finds its cells, on the processor's vectors. The second is
+then so short that it has many fetches from memory under way at once.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
-import numba
 import numpy as np
 
 from oe_framework.maths.arrays import Array
-from oe_framework.runtime.compiling import compiled, compiled_step
+from oe_framework.runtime.compiling import compiled, compiled_step, pairwise
 
 OVERSAMPLING = 2  # Of a padded transform, so that linear interpolation is good to about 1%.
-_F = TypeVar("_F", bound=Callable[..., Any])
-_TAU = np.float32(2 * np.pi)
+_TAU, _ZERO = np.float32(2 * np.pi), np.complex64(0)
+_NEGLIGIBLE = 8.0  # A pose this far below the best has odds under 1 in 3,000.
+# Taylor's series of the sine and the cosine, from the highest power. Good to 1e-7 up to π/2.
+_SINE = tuple(np.float32((-1) ** n / math.factorial(2 * n + 1)) for n in range(5, -1, -1))
+_COSINE = tuple(np.float32((-1) ** n / math.factorial(2 * n)) for n in range(6, -1, -1))
 
 
-def _inlined(function: _F) -> _F:
-    return numba.njit(inline="always")(function)
+@compiled_step
+def _both(factor: Any) -> Any:
+    return np.complex64(complex(factor, factor))
 
 
-@_inlined
-def _cell(padded: Array, x: Any, y: Any, z: Any) -> tuple[Any, ...]:
-    """Return a point's flat index, its place within that cell, and −1 if it was mirrored."""
-    sign = np.float32(-1 if x < 0 else 1)
-    middle = np.float32(padded.shape[0] // 2)
-    x, y, z = sign * x, sign * y + middle, sign * z + middle
-    i, j, l = np.int32(x), np.int32(y), np.int32(z)
-    index = np.uint64((l * padded.shape[1] + j) * padded.shape[2] + i)
-    return index, x - np.float32(i), y - np.float32(j), z - np.float32(l), sign
+@compiled_step
+def _times(value: Any, factor: Any, plus: Any = _ZERO) -> Any:
+    return pairwise(value, _both(factor), plus)
 
 
-@_inlined
-def _on_slice(padded: Array, rotation: Array, kx: Any, ky: Any, scale: Any) -> tuple[Any, ...]:
-    u, v = np.float32(scale) * kx, np.float32(scale) * ky
-    x = u * rotation[0, 0] + v * rotation[1, 0]
-    y = u * rotation[0, 1] + v * rotation[1, 1]
-    z = u * rotation[0, 2] + v * rotation[1, 2]
-    return _cell(padded, x, y, z)
+@compiled_step
+def _minus(first: Any, second: Any) -> Any:
+    return _times(second, np.float32(-1), first)
 
 
-@_inlined
-def _times(value: Any, factor: Any) -> Any:
-    return np.complex64(complex(value.real * factor, value.imag * factor))
-
-
-@_inlined
+@compiled_step
 def _between(low: Any, high: Any, share: Any) -> Any:
-    return low + _times(high - low, share)
+    return _times(_minus(high, low), share, low)
 
 
-@_inlined
+@compiled_step
 def _mirrored(value: Any, sign: Any) -> Any:
-    return np.complex64(complex(value.real, sign * value.imag))
+    return pairwise(value, np.complex64(complex(np.float32(1), sign)), _ZERO)
 
 
-@_inlined
+@compiled_step
+def _dot(first: Any, second: Any) -> Any:
+    return first.real * second.real + first.imag * second.imag
+
+
+@compiled_step
+def _series(terms: Any, x: Any) -> Any:
+    total = np.float32(0)
+    for index in range(len(terms)):
+        total = total * x + terms[index]
+    return total
+
+
+@compiled_step
+def _wave(cycles: Any) -> Any:
+    """Return exp(2πi cycles). The library's sine would keep a loop off the vectors."""
+    half = _TAU / np.float32(2) * (cycles - np.rint(cycles))
+    root = np.complex64(complex(_series(_COSINE, half * half), half * _series(_SINE, half * half)))
+    return root * root
+
+
+@compiled_step
+def _room(points: int) -> tuple[Array, Array]:
+    """Return space for each point's cell, and its place there."""
+    return np.empty(points, np.uint32), np.empty((4, points), np.float32)
+
+
+@compiled_step
+def _locate(padded: Array, rotation: Array, k: Array, scale: int, room: Any) -> None:
+    """A place is (x, y, z) within the cell, and −1 if the point was mirrored."""
+    cells, places = room
+    ux, uy, uz = rotation[0, 0], rotation[0, 1], rotation[0, 2]
+    vx, vy, vz = rotation[1, 0], rotation[1, 1], rotation[1, 2]
+    middle = np.float32(padded.shape[0] // 2)
+    rows, columns = np.int32(padded.shape[1]), np.int32(padded.shape[2])
+    for p in range(k.shape[1]):
+        u, v = np.float32(scale) * k[0, p], np.float32(scale) * k[1, p]
+        x, y, z = u * ux + v * vx, u * uy + v * vy, u * uz + v * vz
+        sign = np.float32(-1) if x < 0 else np.float32(1)
+        x, y, z = sign * x, sign * y + middle, sign * z + middle
+        i, j, l = np.int32(x), np.int32(y), np.int32(z)
+        cells[p] = (l * rows + j) * columns + i
+        places[0, p], places[1, p] = x - np.float32(i), y - np.float32(j)
+        places[2, p], places[3, p] = z - np.float32(l), sign
+
+
+@compiled_step
 def _corners(flat: Array, padded: Array, at: Any) -> tuple[Any, ...]:
-    one, row, plane = np.uint64(1), np.uint64(padded.shape[2]), np.uint64(padded[0].size)
+    one, row = np.uint64(1), np.uint64(padded.shape[2])
+    plane = row * np.uint64(padded.shape[1])
     return (
         flat[at], flat[at + one], flat[at + row], flat[at + row + one],
         flat[at + plane], flat[at + plane + one],
@@ -71,59 +108,68 @@ def _corners(flat: Array, padded: Array, at: Any) -> tuple[Any, ...]:
     )  # fmt: skip
 
 
-@_inlined
-def _read(flat: Array, padded: Array, cell: tuple[Any, ...]) -> Any:
-    at, x, y, z, sign = cell
-    a, b, c, d, e, f, g, h = _corners(flat, padded, at)
-    near = _between(_between(a, b, x), _between(c, d, x), y)
-    far = _between(_between(e, f, x), _between(g, h, x), y)
-    return _mirrored(_between(near, far, z), sign)
-
-
-@_inlined
-def _dot(first: Any, second: Any) -> Any:
-    return first.real * second.real + first.imag * second.imag
-
-
-@_inlined
-def _reach(k: Array) -> int:
-    """The frequencies rise, so the last is the highest."""
-    return int(math.hypot(k[0, -1], k[1, -1]) + 0.01)
+@compiled_step
+def _slice(padded: Array, rotation: Array, k: Array, scale: int, room: Any, out: Array) -> None:
+    _locate(padded, rotation, k, scale, room)
+    (cells, places), flat = room, padded.ravel()
+    for p in range(k.shape[1]):
+        x, y, z = places[0, p], places[1, p], places[2, p]
+        a, b, c, d, e, f, g, h = _corners(flat, padded, cells[p])
+        near = _between(_between(a, b, x), _between(c, d, x), y)
+        far = _between(_between(e, f, x), _between(g, h, x), y)
+        out[p] = _mirrored(_between(near, far, z), places[3, p])
 
 
 @compiled_step
-def _centre(image: Array, shift: Array, k: Array, reach: int, out: Array) -> None:
-    """Multiply by exp(−2πi k·s), which is a product of one factor for each axis."""
-    waves = np.empty((2, 2 * reach + 1), np.complex64)
-    for axis in range(2):
-        step, wave = np.exp(-2j * np.pi * shift[axis]), 1 + 0j
-        for index in range(reach + 1):
-            waves[axis, reach + index], waves[axis, reach - index] = wave, np.conj(wave)
-            wave *= step
+def _sloped_slice(padded: Array, rotation: Array, k: Array, room: Any, out: Array) -> None:
+    """Fill (4, points) with the slice, and its derivatives along the map's x, y and z."""
+    _locate(padded, rotation, k, OVERSAMPLING, room)
+    (cells, places), flat = room, padded.ravel()
     for p in range(k.shape[1]):
-        out[p] = image[p] * waves[0, reach + int(k[0, p])] * waves[1, reach + int(k[1, p])]
+        x, y, z = places[0, p], places[1, p], places[2, p]
+        a, b, c, d, e, f, g, h = _corners(flat, padded, cells[p])
+        ab, cd, ef, gh = _between(a, b, x), _between(c, d, x), _between(e, f, x), _between(g, h, x)
+        near, far = _between(ab, cd, y), _between(ef, gh, y)
+        out[0, p] = _between(near, far, z)
+        out[1, p] = _between(
+            _between(_minus(b, a), _minus(d, c), y), _between(_minus(f, e), _minus(h, g), y), z
+        )
+        out[2, p], out[3, p] = _between(_minus(cd, ab), _minus(gh, ef), z), _minus(far, near)
+
+
+@compiled_step
+def _centre(image: Array, shift: Array, k: Array, out: Array) -> None:
+    """Multiply by exp(−2πi k·s)."""
+    x, y = np.float32(-shift[0]), np.float32(-shift[1])
+    for p in range(k.shape[1]):
+        out[p] = image[p] * _wave(x * k[0, p] + y * k[1, p])
 
 
 @compiled
 def centred(images: Array, shifts: Array, k: Array) -> Array:
     """Return (n, points): each transform, with its particle moved to the middle."""
-    out, reach = np.empty((len(images), k.shape[1]), np.complex64), _reach(k)
+    out = np.empty((len(images), k.shape[1]), np.complex64)
     for i in range(len(images)):
-        _centre(images[i], shifts[i], k, reach, out[i])
+        _centre(images[i], shifts[i], k, out[i])
     return out
 
 
 @compiled
 def slices(padded: Array, rotations: Array, k: Array) -> Array:
     """Return (n, points): the transform of the projection in each of (n, 3, 3) rotations."""
-    out, flat = np.empty((len(rotations), k.shape[1]), np.complex64), padded.ravel()
+    out, room = np.empty((len(rotations), k.shape[1]), np.complex64), _room(k.shape[1])
     for i in range(len(rotations)):
-        rotation = rotations[i]
-        for p in range(k.shape[1]):
-            out[i, p] = _read(
-                flat, padded, _on_slice(padded, rotation, k[0, p], k[1, p], OVERSAMPLING)
-            )
+        _slice(padded, rotations[i], k, OVERSAMPLING, room, out[i])
     return out
+
+
+@compiled_step
+def _overlap(image: Array, weights: Array, values: Array, others: Array) -> tuple[Any, Any]:
+    match, energy = np.float32(0), np.float32(0)
+    for p in range(len(image)):
+        match += _dot(image[p], values[p])
+        energy += weights[p] * _dot(values[p], others[p])
+    return match, energy
 
 
 @compiled
@@ -131,17 +177,76 @@ def overlaps(
     padded: Array, rotations: Array, shifts: Array, images: Array, weights: Array, k: Array
 ) -> Array:
     """Return (2, n): Σ Re(centred image · slice*), and Σ weight |slice|²."""
-    out, flat = np.empty((2, len(images))), padded.ravel()
-    image, reach = np.empty(k.shape[1], np.complex64), _reach(k)
+    points = k.shape[1]
+    out, room = np.empty((2, len(images))), _room(points)
+    image, values = np.empty(points, np.complex64), np.empty(points, np.complex64)
     for i in range(len(images)):
-        _centre(images[i], shifts[i], k, reach, image)
-        rotation, match, energy = rotations[i], np.float32(0), np.float32(0)
-        for p in range(k.shape[1]):
-            value = _read(flat, padded, _on_slice(padded, rotation, k[0, p], k[1, p], OVERSAMPLING))
-            match += _dot(image[p], value)
-            energy += weights[i, p] * _dot(value, value)
-        out[0, i], out[1, i] = match, energy
+        _centre(images[i], shifts[i], k, image)
+        _slice(padded, rotations[i], k, OVERSAMPLING, room, values)
+        out[0, i], out[1, i] = _overlap(image, weights[i], values, values)
     return out
+
+
+@compiled
+def products(
+    pair: tuple[Array, Array],
+    rotations: Array,
+    shifts: Array,
+    images: Array,
+    weights: Array,
+    k: Array,
+) -> tuple[Array, Array]:
+    """Return the `overlaps` of two maps, as (n, 2), and (n, 2, 2) with their cross term."""
+    count, points = len(images), k.shape[1]
+    pulls, grams, room = np.empty((count, 2)), np.empty((count, 2, 2)), _room(points)
+    image, values = np.empty(points, np.complex64), np.empty((2, points), np.complex64)
+    for i in range(count):
+        _centre(images[i], shifts[i], k, image)
+        for row in range(2):
+            _slice(pair[row], rotations[i], k, OVERSAMPLING, room, values[row])
+            for column in range(row + 1):
+                pulls[i, row], both = _overlap(image, weights[i], values[row], values[column])
+                grams[i, row, column] = grams[i, column, row] = both
+    return pulls, grams
+
+
+@compiled_step
+def _by_pose(slopes: Array, signs: Array, rotation: Array, k: Array, out: Array) -> None:
+    """Turn a `_sloped_slice` into the J of `pose_derivatives`, as (6, 2, points) real numbers."""
+    (ux, uy, uz), (vx, vy, vz), (wx, wy, wz) = rotation[0], rotation[1], rotation[2]
+    for p in range(k.shape[1]):
+        real, imaginary = slopes[0, p].real, signs[p] * slopes[0, p].imag
+        out[0, 0, p], out[0, 1, p] = real, imaginary
+    for axis in range(2):
+        for p in range(k.shape[1]):
+            out[4 + axis, 0, p] = -_TAU * k[axis, p] * out[0, 1, p]
+        for p in range(k.shape[1]):
+            out[4 + axis, 1, p] = _TAU * k[axis, p] * out[0, 0, p]
+    for p in range(k.shape[1]):
+        x, y, z = slopes[1, p], slopes[2, p], slopes[3, p]
+        kx, ky = np.float32(OVERSAMPLING) * k[0, p], np.float32(OVERSAMPLING) * k[1, p]
+        tx, ty, tz = kx * vx - ky * ux, kx * vy - ky * uy, kx * vz - ky * uz
+        real = signs[p] * (x.real * wx + y.real * wy + z.real * wz)
+        imaginary = x.imag * wx + y.imag * wy + z.imag * wz
+        out[1, 0, p], out[1, 1, p] = real * ky, imaginary * ky
+        out[2, 0, p], out[2, 1, p] = -real * kx, -imaginary * kx
+        out[3, 0, p] = signs[p] * (x.real * tx + y.real * ty + z.real * tz)
+        out[3, 1, p] = x.imag * tx + y.imag * ty + z.imag * tz
+
+
+@compiled_step
+def _products(terms: Array, real: Array, imaginary: Array, out: Array) -> None:
+    """Fill `out` with Σ Re(values · term*) for each of the six `terms`."""
+    a = b = c = d = e = f = np.float32(0)
+    for p in range(len(real)):
+        x, y = real[p], imaginary[p]
+        a += x * terms[0, 0, p] + y * terms[0, 1, p]
+        b += x * terms[1, 0, p] + y * terms[1, 1, p]
+        c += x * terms[2, 0, p] + y * terms[2, 1, p]
+        d += x * terms[3, 0, p] + y * terms[3, 1, p]
+        e += x * terms[4, 0, p] + y * terms[4, 1, p]
+        f += x * terms[5, 0, p] + y * terms[5, 1, p]
+    out[0], out[1], out[2], out[3], out[4], out[5] = a, b, c, d, e, f
 
 
 @compiled
@@ -152,128 +257,113 @@ def pose_derivatives(
 
     J is the slice, then its derivatives by turns about the image's x, y and z, and by the shift.
     """
-    count, points, flat = len(images), k.shape[1], padded.ravel()
-    pulls, grams = np.empty((count, 6)), np.empty((count, 6, 6))
-    image, reach = np.empty(points, np.complex64), _reach(k)
-    terms, both = np.empty((6, points), np.complex64), np.empty(2 * points, np.float32)
-    real, real_image = terms.view(np.float32), image.view(np.float32)
+    count, points = len(images), k.shape[1]
+    pulls, grams, room = np.empty((count, 6)), np.empty((count, 6, 6)), _room(points)
+    image, slopes = np.empty(points, np.complex64), np.empty((4, points), np.complex64)
+    terms, parts = np.empty((6, 2, points), np.float32), np.empty((2, points), np.float32)
     for i in range(count):
-        _centre(images[i], shifts[i], k, reach, image)
-        rotation = rotations[i]
+        _centre(images[i], shifts[i], k, image)
+        _sloped_slice(padded, rotations[i], k, room, slopes)
+        _by_pose(slopes, room[1][3], rotations[i], k, terms)
         for p in range(points):
-            kx, ky = k[0, p], k[1, p]
-            at, x, y, z, sign = _on_slice(padded, rotation, kx, ky, OVERSAMPLING)
-            a, b, c, d, e, f, g, h = _corners(flat, padded, at)
-            ab, cd, ef, gh = (
-                _between(a, b, x),
-                _between(c, d, x),
-                _between(e, f, x),
-                _between(g, h, x),
-            )
-            near, far = _between(ab, cd, y), _between(ef, gh, y)
-            by_x = _between(_between(b - a, d - c, y), _between(f - e, h - g, y), z)
-            by_y, by_z = _between(cd - ab, gh - ef, z), far - near
-            scale = sign * np.float32(OVERSAMPLING)
-            along_x = (
-                _times(by_x, rotation[0, 0])
-                + _times(by_y, rotation[0, 1])
-                + _times(by_z, rotation[0, 2])
-            )
-            along_y = (
-                _times(by_x, rotation[1, 0])
-                + _times(by_y, rotation[1, 1])
-                + _times(by_z, rotation[1, 2])
-            )
-            normal = (
-                _times(by_x, rotation[2, 0])
-                + _times(by_y, rotation[2, 1])
-                + _times(by_z, rotation[2, 2])
-            )
-            value = terms[0, p] = _mirrored(_between(near, far, z), sign)
-            terms[1, p] = _mirrored(_times(normal, scale * ky), sign)
-            terms[2, p] = _mirrored(_times(normal, -scale * kx), sign)
-            terms[3, p] = _mirrored(_times(along_y, scale * kx) - _times(along_x, scale * ky), sign)
-            turned = np.complex64(complex(-value.imag, value.real))
-            terms[4, p], terms[5, p] = _times(turned, _TAU * kx), _times(turned, _TAU * ky)
-            both[2 * p] = both[2 * p + 1] = weights[i, p]
+            parts[0, p], parts[1, p] = image[p].real, image[p].imag
+        _products(terms, parts[0], parts[1], pulls[i])
         for row in range(6):
-            total = np.float32(0)
-            for p in range(2 * points):
-                total += real_image[p] * real[row, p]
-            pulls[i, row] = total
-            for column in range(row + 1):
-                total = np.float32(0)
-                for p in range(2 * points):
-                    total += both[p] * real[row, p] * real[column, p]
-                grams[i, row, column] = grams[i, column, row] = total
+            for part in range(2):
+                for p in range(points):
+                    parts[part, p] = terms[row, part, p] * weights[i, p]
+            _products(terms, parts[0], parts[1], grams[i, row])
     return pulls, grams
 
 
 @compiled
 def insert(padded: Array, rotations: Array, values: Array, k: Array, scale: int) -> None:
     """Add (n, points) values to a transform oversampled by `scale`: `slices`, transposed."""
-    flat, one = padded.ravel(), np.uint64(1)
-    row, plane = np.uint64(padded.shape[2]), np.uint64(padded[0].size)
+    flat, room = padded.ravel(), _room(k.shape[1])
+    cells, places = room
+    one, row, plane = np.uint64(1), np.uint64(padded.shape[2]), np.uint64(padded[0].size)
     for i in range(len(rotations)):
-        rotation = rotations[i]
+        _locate(padded, rotations[i], k, scale, room)
         for p in range(k.shape[1]):
-            at, x, y, z, sign = _on_slice(padded, rotation, k[0, p], k[1, p], scale)
-            value = _mirrored(values[i, p], sign)
+            x, y, z = places[0, p], places[1, p], places[2, p]
+            at, value = np.uint64(cells[p]), _mirrored(values[i, p], places[3, p])
             far = _times(value, z)
-            for start, share in ((at, value - far), (at + plane, far)):
+            for start, share in ((at, _minus(value, far)), (at + plane, far)):
                 upper = _times(share, y)
-                for index, part in ((start, share - upper), (start + row, upper)):
-                    right = _times(part, x)
-                    flat[index] += part - right
-                    flat[index + one] += right
+                for index, part in ((start, _minus(share, upper)), (start + row, upper)):
+                    flat[index] = _times(part, np.float32(1) - x, flat[index])
+                    flat[index + one] = _times(part, x, flat[index + one])
 
 
 @compiled
 def symmetrised(padded: Array, rotations: Array) -> Array:
     """Return the sum of a padded transform over a group, within the largest ball that it holds."""
-    out, flat, middle = np.zeros(padded.shape, np.complex64), padded.ravel(), padded.shape[0] // 2
-    for rotation in rotations:
-        for l in range(padded.shape[0]):
-            for j in range(padded.shape[1]):
-                y, z = np.float32(j - middle), np.float32(l - middle)
-                room = (middle - 1) ** 2 - y * y - z * z
-                for i in range(math.ceil(math.sqrt(max(room, 0.0)))):
-                    x = np.float32(i)
-                    u = rotation[0, 0] * x + rotation[0, 1] * y + rotation[0, 2] * z
-                    v = rotation[1, 0] * x + rotation[1, 1] * y + rotation[1, 2] * z
-                    w = rotation[2, 0] * x + rotation[2, 1] * y + rotation[2, 2] * z
-                    out[l, j, i] += _read(flat, padded, _cell(padded, u, v, w))
+    out, middle = np.zeros(padded.shape, np.complex64), padded.shape[0] // 2
+    for l in range(padded.shape[0]):
+        for j in range(padded.shape[1]):
+            y, z = j - middle, l - middle
+            count = math.ceil(math.sqrt(max((middle - 1) ** 2 - y * y - z * z, 0)))
+            # A row of voxels is a slice too: that with the axes x and (0, y, z), where ky is 1.
+            k, axes = np.ones((2, count), np.float32), np.empty((2, 3), np.float32)
+            k[0] = np.arange(count)
+            room, values = _room(count), np.empty(count, np.complex64)
+            for rotation in rotations:
+                for axis in range(3):
+                    axes[0, axis] = rotation[axis, 0]
+                    axes[1, axis] = rotation[axis, 1] * y + rotation[axis, 2] * z
+                _slice(padded, axes, k, 1, room, values)
+                for i in range(count):
+                    out[l, j, i] += values[i]
     return out
 
 
 @compiled
-def draw_columns(scores: Array, by_shift: Array, by_view: Array, luck: Array) -> Array:
-    """Draw one (shift, view) for each image, with odds exp(score + by_shift + by_view).
+def folded(values: Array, points: Array, factors: Array) -> Array:
+    """Return (4, n, cells): the parts of (n, points) transforms. See `mirrors.Quadrant`."""
+    out = np.empty((4, len(values), points.shape[1]), np.float32)
+    for i in range(len(values)):
+        for c in range(points.shape[1]):
+            own = _times(values[i, points[0, c]], factors[0, c])
+            other = _mirrored(values[i, points[1, c]], factors[1, c])
+            even, odd = _times(other, factors[0, c], own), _times(other, -factors[0, c], own)
+            out[0, i, c], out[1, i, c] = even.real, even.imag
+            out[2, i, c], out[3, i, c] = odd.imag, odd.real
+    return out
 
-    `scores` is (n, shifts, views), `by_shift` (shifts,), `by_view` (n, views), and `luck` (n,)
-    is uniform from 0 to 1. Returns (n, 2) indices.
+
+@compiled
+def draw_columns(
+    scores: Array, by_shift: Array, by_view: Array, by_side: Array, luck: Array
+) -> Array:
+    """Draw a (shift, view, half turn) for each image, with odds exp(score + the three priors).
+
+    `scores` is (4, n, shifts, views): those of the four parts, of which a mirror negates the odd
+    ones. `by_shift` is (shifts,), `by_view` (n, views), and `by_side` (2, views): as it is, and
+    from behind. `luck` (n,) is uniform from 0 to 1. Returns (n, 3) indices.
     """
-    count, shifts, views = scores.shape
-    chosen, best = np.zeros((count, 2), np.int64), np.empty(shifts, np.float32)
-    places, odds = np.empty(shifts * views, np.int64), np.empty(shifts * views)
+    _, count, shifts, views = scores.shape
+    chosen, tops = np.zeros((count, 3), np.int64), np.empty((shifts, views), np.float32)
+    places, odds = np.empty((4 * shifts * views, 3), np.int32), np.empty(4 * shifts * views)
     for i in range(count):
         highest, found, total = np.float32(-1e30), 0, 0.0
         for s in range(shifts):
-            top = np.float32(-1e30)
+            a, b, c, d = scores[0, i, s], scores[1, i, s], scores[2, i, s], scores[3, i, s]
             for v in range(views):
-                top = max(top, scores[i, s, v] + by_view[i, v])
-            best[s] = top + by_shift[s]
-            highest = max(highest, best[s])
+                front = by_side[0, v] + d[v] + abs(b[v] + c[v])
+                back = by_side[1, v] - d[v] + abs(b[v] - c[v])
+                tops[s, v] = max(front, back) + a[v] + by_view[i, v] + by_shift[s]
+                highest = max(highest, tops[s, v])
         for s in range(shifts):
-            if best[s] > highest - 8:  # The rest have odds under 1 in 3,000.
-                for v in range(views):
-                    gap = scores[i, s, v] + by_view[i, v] + by_shift[s] - highest
-                    if gap > -8:
-                        total += np.exp(gap)
-                        places[found], odds[found] = s * views + v, total
-                        found += 1
-        for index in range(found):
-            if odds[index] >= luck[i] * total:
-                chosen[i, 0], chosen[i, 1] = places[index] // views, places[index] % views
-                break
+            for v in range(views):
+                if tops[s, v] < highest - _NEGLIGIBLE:
+                    continue
+                level = scores[0, i, s, v] + by_view[i, v] + by_shift[s] - highest
+                for turn, (x, y) in enumerate(((1, 1), (-1, 1), (1, -1), (-1, -1))):
+                    odd = x * scores[1, i, s, v] + y * scores[2, i, s, v]
+                    gap = level + odd + x * y * scores[3, i, s, v] + by_side[int(x != y), v]
+                    total += np.exp(gap)
+                    places[found, 0], places[found, 1], places[found, 2] = s, v, turn
+                    odds[found], found = total, found + 1
+        if found:
+            chosen[i] = places[min(np.searchsorted(odds[:found], luck[i] * total), found - 1)]
     return chosen

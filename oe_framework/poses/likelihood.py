@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from oe_framework.maths.arrays import Array
+from oe_framework.maths.rows import Rows
 from oe_framework.model.amplitudes import Amplitudes
 from oe_framework.poses import kernels
 from oe_framework.poses.pose import PosePrior, Poses
@@ -18,6 +19,8 @@ LONGEST_TURN = 0.3  # Radians. The quadratic model of a faint image holds no fur
 # A random walk in five dimensions mixes best with steps of this many deviations.
 _STRIDE = 0.9
 _TYPICAL_SURPRISE = 5.5  # 95% of a five-dimensional Gaussian is this near its peak.
+_ARRIVED = 0.3  # A step that promises less is well within the pose's own uncertainty.
+_HOPE = 3.0  # No step gains this many times what it promised.
 
 
 def log_likelihood(match: Array, energy: Array) -> Array:
@@ -34,6 +37,16 @@ def likely_contrast(match: Array, energy: Array) -> Array:
 
 def contrast_variance(energy: Array) -> Array:
     return 1 / (energy + CONTRAST_PRECISION)
+
+
+@attrs.frozen(eq=False)
+class Matches(Rows):
+    """Images in some poses: their c and n, and the log of the posterior there."""
+
+    poses: Poses
+    match: Array
+    energy: Array
+    log_density: Array
 
 
 @attrs.frozen(eq=False)
@@ -63,48 +76,67 @@ class Posterior:
 
     def amplitudes(self, poses: Poses, piece: Array) -> Amplitudes:
         """Measure a `piece` beside our own map, with each one's contrast free."""
-        rest = self.padded
-        (rest_match, rest_energy), (match, energy), (_, both_energy) = (
-            attrs.evolve(self, padded=each).overlaps(poses) for each in (rest, piece, rest + piece)
+        images = self.weighted, self.weights, self.k
+        pulls, grams = kernels.products(
+            (self.padded, piece), poses.rotations, poses.shifts, *images
         )
-        shared = (both_energy - rest_energy - energy) / 2
+        (rest_match, match), ((rest_energy, shared), (_, energy)) = (
+            pulls.T,
+            grams.transpose(1, 2, 0),
+        )
         precision = (energy - shared**2 * contrast_variance(rest_energy)).clip(1e-12)
         scaled = (match - shared * likely_contrast(rest_match, rest_energy)) / precision
         believed = (precision * scaled + 1) / (precision + 1)  # Near 1, where the image is silent.
         contrast = likely_contrast(rest_match - shared * believed, rest_energy).clip(LEAST_CONTRAST)
         return Amplitudes(scaled / contrast, 1 / (precision * contrast**2))
 
-    def log_density(self, poses: Poses) -> Array:
-        return log_likelihood(*self.overlaps(poses)) + self.prior.log_density(poses)
+    def at(self, poses: Poses, overlaps: Array | None = None) -> Matches:
+        match, energy = self.overlaps(poses) if overlaps is None else overlaps
+        height = log_likelihood(match, energy) + self.prior.log_density(poses)
+        return Matches(poses, match, energy, height)
 
-    def quadratic(self, poses: Poses) -> tuple[Array, Array, Array]:
-        """Return the log density, its (n, 5) gradient, and its (n, 5, 5) Gauss-Newton curvature."""
+    def log_density(self, poses: Poses) -> Array:
+        return self.at(poses).log_density
+
+    def quadratic(self, poses: Poses) -> tuple[Matches, Array, Array]:
+        """Also return the log density's (n, 5) gradient and (n, 5, 5) Gauss-Newton curvature."""
         images = self.weighted, self.weights, self.k
         pulls, grams = kernels.pose_derivatives(self.padded, poses.rotations, poses.shifts, *images)
-        match, energy = pulls[:, 0], grams[:, 0, 0]
-        contrast = likely_contrast(match, energy)[:, None]
+        here = self.at(poses, np.array([pulls[:, 0], grams[:, 0, 0]]))
+        contrast = likely_contrast(here.match, here.energy)[:, None]
         gradient = contrast * (pulls[:, 1:] - contrast * grams[:, 0, 1:])
         gradient[:, 3:] -= self.prior.errors(poses) / self.prior.spread**2
         precisions = np.diag([LONGEST_TURN**-2] * 3 + [self.prior.spread**-2] * 2)
-        curvature = contrast[..., None] ** 2 * grams[:, 1:, 1:] + precisions
-        return log_likelihood(match, energy) + self.prior.log_density(poses), gradient, curvature
+        return here, gradient, contrast[..., None] ** 2 * grams[:, 1:, 1:] + precisions
 
-    def climb(self, poses: Poses, steps: int) -> tuple[Poses, Array]:
-        """Take Gauss-Newton steps, each only where it gains. Also return the curvature."""
-        height, gradient, curvature = self.quadratic(poses)
-        lengths = np.ones((len(height), 1))
-        for _ in range(steps):
-            trial = poses.stepped(lengths * np.linalg.solve(curvature, gradient[..., None])[..., 0])
-            there = self.quadratic(trial)
-            better = there[0] > height
-            poses, lengths = trial.where(better, poses), np.where(better[:, None], 1, lengths / 3)
-            for ours, theirs in zip((height, gradient, curvature), there, strict=True):
-                ours[better] = theirs[better]
-        return poses, curvature
+    def climb(
+        self, poses: Poses, steps: int, to_beat: Array | float = -np.inf
+    ) -> tuple[Matches, Array]:
+        """Take Gauss-Newton steps, each only where it gains. Also return the curvature.
 
-    def step(self, poses: Poses, steps: int, rng: np.random.Generator) -> Poses:
+        An image stops once it has arrived, or if it has no hope of the log density `to_beat`.
+        """
+        here, gradient, curvature = self.quadratic(poses)
+        lengths = np.ones((len(here), 1))
+        for left in reversed(range(steps)):
+            moves = lengths * np.linalg.solve(curvature, gradient[..., None])[..., 0]
+            promise = np.vecdot(moves, gradient) / 2
+            has_hope = here.log_density + _HOPE * promise > to_beat
+            if not len(rows := np.flatnonzero((promise > _ARRIVED) & has_hope)):
+                break
+            these = self if len(rows) == len(here) else self[rows]
+            trial = here.poses[rows].stepped(moves[rows])
+            there, *slopes = these.quadratic(trial) if left else (these.at(trial),)
+            better = there.log_density > here.log_density[rows]
+            here = here.replaced(rows[better], there[better])
+            lengths[rows] = np.where(better[:, None], 1, lengths[rows] / 3)
+            for ours, theirs in zip((gradient, curvature), slopes, strict=False):
+                ours[rows[better]] = theirs[better]
+        return here, curvature
+
+    def step(self, poses: Poses, steps: int, rng: np.random.Generator) -> Matches:
         """Take Metropolis steps. The first is drawn around the peak that the slope points to."""
-        height, gradient, curvature = self.quadratic(poses)
+        here, gradient, curvature = self.quadratic(poses)
         covariance = np.linalg.inv(curvature)
         deviations = np.linalg.cholesky(covariance)
         peaks = (covariance @ gradient[..., None])[..., 0]
@@ -113,19 +145,16 @@ class Posterior:
         def surprise(place: Array) -> Array:
             return np.einsum("ni,nij,nj->n", place - peaks, curvature, place - peaks) / 2
 
-        moved = poses
         for number in range(steps):
-            noise = (deviations @ rng.standard_normal((len(height), 5, 1)))[..., 0]
+            noise = (deviations @ rng.standard_normal((len(here), 5, 1)))[..., 0]
             there = peaks + noise if number == 0 else place + _STRIDE * noise
-            trial = poses.stepped(there)
-            reached = self.log_density(trial)
-            odds = reached - height
+            trial = self.at(poses.stepped(there))
+            odds = trial.log_density - here.log_density
             if number == 0:  # A pose far from its peak must be let go, though it could not return.
                 odds += surprise(there) - surprise(place).clip(None, _TYPICAL_SURPRISE)
-            taken = odds > np.log(rng.random(len(height)))
-            moved, height = trial.where(taken, moved), np.where(taken, reached, height)
-            place = np.where(taken[:, None], there, place)
-        return moved
+            taken = np.flatnonzero(odds > np.log(rng.random(len(here))))
+            here, place[taken] = here.replaced(taken, trial[taken]), there[taken]
+        return here
 
     def draw_near(self, peaks: Poses, curvature: Array, rng: np.random.Generator) -> Poses:
         """Draw from the Gaussian that fits each peak."""

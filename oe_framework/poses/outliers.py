@@ -13,8 +13,9 @@ import scipy
 from oe_framework.maths.arrays import Array, single
 from oe_framework.poses import kernels
 from oe_framework.poses.forward import ForwardModel
-from oe_framework.poses.images import CircularMask, Images
+from oe_framework.poses.images import Images
 from oe_framework.poses.likelihood import likely_contrast
+from oe_framework.poses.mask import CircularMask, circular_mask
 from oe_framework.poses.pose import Poses
 from oe_framework.poses.search import slices_all_round
 
@@ -48,33 +49,54 @@ class Cutoffs:
         return (contrasts >= self.contrast) & (gains >= self.gain)
 
 
-def gains_by_map(
-    model: ForwardModel, padded: Array, images: Images, poses: Poses, radius: float
-) -> Array:
-    """Return (n,): the log-likelihood that each image gains by what is not round in the map."""
-    grid, images = model.grid, images.within(model.grid)
-    whitening = np.sqrt(model.inverse_noise)
-    transfer = np.sqrt(images.ctf_squared) * whitening
-    seen = kernels.centred(images.flipped() * whitening, poses.shifts, grid.k)
-    posed = transfer * kernels.slices(padded, poses.rotations, grid.k)
-    round_part = transfer * slices_all_round(padded, grid).real.mean(axis=0)
-    mask = CircularMask(grid, radius)
-    # Within the mask, each ring's signal-to-noise ratio for an object of each power.
-    spectrum = grid.ring_means(np.mean(np.abs(posed) ** 2, axis=0)) / (2 * mask.area)
-    ratios = np.outer(_POWERS, np.interp(grid.radii, np.arange(len(spectrum)), spectrum))
+@attrs.frozen(eq=False)
+class MapTest:
+    """Gives what each image gains, in log-likelihood, by what is not round in a map.
 
-    def log_likelihood(left: Array) -> Array:
-        explained = np.square(np.abs(mask(left))) @ single(ratios / (1 + ratios)).T / 2
-        best = (explained - mask.area * np.log1p(ratios).sum(axis=1)).max(axis=1)
-        return best - np.square(np.abs(left)).sum(axis=1) / 2
+    Attributes:
+        round_part: (points,) the mean of the map's slices.
+    """
 
-    def overlaps(sampler: Array) -> tuple[Array, Array]:
-        return (seen * sampler.conj()).real.sum(axis=1), np.square(np.abs(sampler)).sum(axis=1)
+    model: ForwardModel
+    padded: Array
+    round_part: Array
+    mask: CircularMask
 
-    match, energy = overlaps(round_part)
-    as_round = single(match / energy.clip(1e-30))[:, None] * round_part
-    as_posed = single(likely_contrast(*overlaps(posed)))[:, None] * posed
-    return log_likelihood(seen - as_posed) - log_likelihood(seen - as_round)
+    @classmethod
+    def of(cls, model: ForwardModel, padded: Array, radius: float) -> "MapTest":
+        round_part = slices_all_round(padded, model.grid).real.mean(axis=0)
+        return cls(model, padded, round_part, circular_mask(model.grid, radius))
+
+    def gains(self, images: Images, poses: Poses) -> Array:
+        grid, mask, images = self.model.grid, self.mask, images.within(self.model.grid)
+        whitening = np.sqrt(self.model.inverse_noise)
+        transfer = np.sqrt(images.ctf_squared) * whitening
+        seen = kernels.centred(images.flipped(whitening), poses.shifts, grid.k)
+        posed = kernels.slices(self.padded, poses.rotations, grid.k)
+        posed *= transfer
+        round_part = transfer * self.round_part
+        # Within the mask, each ring's signal-to-noise ratio for an object of each power.
+        flat = posed.view(np.float32)
+        power = np.einsum("np,np->p", flat, flat).reshape(-1, 2).sum(axis=1) / len(posed)
+        spectrum = grid.ring_means(power) / (2 * mask.area)
+        ratios = np.outer(np.interp(mask.radii, np.arange(len(spectrum)), spectrum), _POWERS)
+        shares, price = single(ratios / (1 + ratios)), mask.area * mask.counts @ np.log1p(ratios)
+
+        def log_likelihood(left: Array) -> Array:
+            best = (mask.power(left) @ shares / 2 - price).max(axis=1)
+            return best - _products(left, left) / 2
+
+        contrast = likely_contrast(_products(seen, posed), _products(posed, posed))
+        posed *= -contrast[:, None]
+        posed += seen
+        level = np.vecdot(seen.real, round_part) / np.vecdot(round_part, round_part).clip(1e-30)
+        seen.real -= level[:, None] * round_part
+        return (log_likelihood(posed) - log_likelihood(seen)).astype(float)
+
+
+def _products(first: Array, second: Array) -> Array:
+    """Return (n,): Σ Re(first · second*) of (n, points)."""
+    return np.vecdot(first.view(np.float32), second.view(np.float32))
 
 
 def _parting(gains: Array, good: float) -> float:

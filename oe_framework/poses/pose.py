@@ -36,11 +36,6 @@ class Poses(Rows):
         """Take for each image the option whose index is `chosen`."""
         return cls.joined(options)[chosen * len(chosen) + np.arange(len(chosen))]
 
-    def where(self, chosen: Array, other: "Poses") -> "Poses":
-        """Take ours where `chosen`, and the other's elsewhere."""
-        rotations = np.where(chosen[:, None, None], self.rotations, other.rotations)
-        return Poses(rotations, np.where(chosen[:, None], self.shifts, other.shifts))
-
     def stepped(self, steps: Array) -> "Poses":
         """`steps` is (n, 5): turns of the slice about the image's x, y and z, then the shift's."""
         turns = single(Rotation.from_rotvec(-steps[:, :3]).as_matrix())

@@ -42,7 +42,7 @@ def related_orientations(model: ForwardModel, group: Array) -> Array | None:
     Of those that differ by a member of the group, only one is given. The identity is first.
     """
     rng, grid, padded = np.random.default_rng(0), model.grid, model.padded_of(model.homolog)
-    views = spread_rotations(4, np.eye(3)[None], rng)
+    views = spread_rotations(4, rng)
     images = kernels.slices(padded, views, grid.k)
     # Every ring counts alike, or the outline alone would decide.
     power = grid.ring_means(np.mean(np.abs(images) ** 2, axis=0))
@@ -64,11 +64,11 @@ def related_orientations(model: ForwardModel, group: Array) -> Array | None:
         own = (np.abs(images) ** 2 * weights)[:, grid.radii < limit].sum()
         return match / np.sqrt(energy * own)
 
-    turns, coarse = spread_rotations(_TRIED, np.eye(3)[None], rng), _COMPARED_AT / model.radius
+    turns, coarse = spread_rotations(_TRIED, rng), _COMPARED_AT / model.radius
     turns = turns[np.argsort(-likeness(turns, coarse))[:_CLIMBED]]
     for view, limit in ((0, coarse), (1, np.inf)):
         posterior, poses = compared(view, turns, limit)
-        turns = views[view].T @ posterior.climb(poses, 3)[0].rotations
+        turns = views[view].T @ posterior.climb(poses, 3)[0].poses.rotations
     scores, found = likeness(turns, np.inf), [np.eye(3)]
     for turn in turns[np.argsort(-scores)][: (scores > _ALIKE).sum()]:
         if np.einsum("cij,gjk,ik->cg", found, group, turn).max() < _SAME_TURN:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
+from oe_framework.maths.arrays import single
 from oe_framework.poses.forward import density_unit, initial_model, telling_angstrom
 from oe_framework.poses.free_band import is_free, look_past, rehearsed_z
 from oe_framework.poses.half_set import STRONG, HalfSet
@@ -23,7 +24,7 @@ _REPLACED = 4.0  # A difference with this many times the homolog's signal is ano
 # magnification, and the moments' may hold a small turn of the whole molecule.
 _HOMOLOG_ROUNDS = 2
 _GROWING_ROUNDS = 2  # With a search in each, since a large difference overturns the first poses.
-_SETTLING_ROUNDS = 3  # In each band, for a map that is known.
+_SETTLING_ROUNDS = 3  # In each band, for a map that is known. Strong images need only two.
 _COARSE_ROUNDS, _FINE_ROUNDS = 18, 10  # At most.
 _MOST_ROUNDS = 3 + _HOMOLOG_ROUNDS + _GROWING_ROUNDS + _COARSE_ROUNDS + _FINE_ROUNDS
 _LEAST_FINE_ROUNDS = 7  # Unless the images are strong, in which case their poses hardly vary.
@@ -56,12 +57,16 @@ def refine(task: Task) -> Refinement:
 def settle(task: Task) -> Refinement:
     """Learn the conditions and the occupancy of a known difference, and leave its shape alone."""
     state = _initialised(task)
-    for _ in range(_SETTLING_ROUNDS):
+    for number in range(_SETTLING_ROUNDS):
         state = state.redrawn(search=True).refitted(None).with_states()
+        if number and state.snr > STRONG:
+            break
     limit, state = state.prior.grid.limit, _widened(state)
-    for _ in range(_SETTLING_ROUNDS):
+    for number in range(_SETTLING_ROUNDS):
         search = state.snr < STRONG and state.searches_past(limit)
         state = state.redrawn(search=search, thorough=True, sort=True).refitted(None).with_states()
+        if number and state.snr > STRONG:
+            break
     return state
 
 
@@ -69,16 +74,18 @@ def _initialised(task: Task) -> Refinement:
     fine, indices = task.reader.grid, shuffled_halves(task.particles)
     coarse = telling_angstrom(task.homolog, task.radius_angstrom, len(task.group))
     grid = fine.narrowed(min(fine.width_angstrom / coarse, MOST_COARSE * fine.limit))
+    unit = density_unit(task.homolog)
+    homolog = attrs.evolve(task.homolog, data=single(task.homolog.data / unit))
 
     def initial_half(index: int) -> HalfSet:
         images = task.reader(task.particles[indices[index][:_FIRST_IMAGES]])
         power_range = PowerRange.typical(images) if task.reject_outliers else PowerRange()
         sound = images[power_range.admits(images)]
-        model = initial_model(sound, fine, grid, task.homolog, task.radius_angstrom)
+        model = initial_model(sound, fine, grid, homolog, task.radius_angstrom)
         model = attrs.evolve(model, magnification=task.magnification, is_dense=task.is_dense)
         start = np.zeros_like(model.homolog)
         if task.starts:
-            start = grid.density(task.starts[index]) / density_unit(task.homolog)
+            start = grid.density(task.starts[index]) / unit
         return HalfSet(images=images, power_range=power_range, model=model, difference=start)
 
     halves = list(threaded_map(initial_half, (0, 1)))

@@ -13,13 +13,13 @@ from oe_framework.poses.counting import Counter
 from oe_framework.poses.expectation import Sampler
 from oe_framework.poses.half_set import STRONG, HalfSet
 from oe_framework.poses.images import PowerRange, Reader, chunks
-from oe_framework.poses.likelihood import Posterior, log_likelihood
-from oe_framework.poses.outliers import Cutoffs, gains_by_map
+from oe_framework.poses.likelihood import Matches, Posterior
+from oe_framework.poses.outliers import Cutoffs, MapTest
 from oe_framework.poses.pose import Poses
 from oe_framework.poses.refinement import Refinement
 
-_CLIMBS = 3
-_FAINT_SEARCHES = 2  # A faint image has several peaks, of which one search may miss the highest.
+_CLIMBS = 2
+_DOUBTFUL = 0.1  # Of the picks. One in a wrong view has a low contrast, as a rule.
 _MOST_SHARE = 0.995  # So that a particle which clearly lacks the difference is classed so.
 
 
@@ -73,9 +73,10 @@ class Sorter:
     """All that a worker needs to sort particles.
 
     Attributes:
-        radius: that of the map.
         offset: where the homolog's centre lies in the run's map.
         differs: whether there is a difference to sort by.
+        doubtful_contrast: an image with less is searched twice. Faint ones all are: they have
+            several peaks, of which one search may miss the highest.
         counter: tells the copies of a mixture apart. They then decide the class.
     """
 
@@ -83,10 +84,10 @@ class Sorter:
     sampler: Sampler
     power_range: PowerRange
     cutoffs: Cutoffs
-    radius: float
+    test: MapTest
     offset: Array
     differs: bool
-    searches: int
+    doubtful_contrast: float
     counter: Counter | None = None
 
     @classmethod
@@ -94,15 +95,16 @@ class Sorter:
         """Sort by the map of one `half` set, or by a better one in its place."""
         capped = attrs.evolve(half, occupancy=min(half.occupancy, _MOST_SHARE))
         sampler = capped.sampler(state.orientations)
+        doubtful = float(np.quantile(half.draws.contrasts[half.kept], _DOUBTFUL))
         return cls(
             reader=state.task.reader,
             sampler=half.searching(sampler, state.task.group, np.random.default_rng(0)),
             power_range=half.power_range,
             cutoffs=half.cutoffs,
-            radius=half.radius,
+            test=half.map_test(sampler),
             offset=offset,
             differs=bool(half.difference.any()),
-            searches=1 if half.snr > STRONG else _FAINT_SEARCHES,
+            doubtful_contrast=doubtful if half.snr > STRONG else np.inf,
         )
 
     def __call__(self, particles: Particles) -> Placements:
@@ -111,25 +113,20 @@ class Sorter:
     def _place(self, particles: Particles) -> Placements:
         images, rng = self.reader(particles), np.random.default_rng(int(particles.numbers[0]))
         having = self.sampler.posterior(images)
-        poses, curvature = self._likeliest(having, rng)
-        overlaps, classes = having.overlaps(poses), np.full(len(images), ParticleClass.LIKE_HOMOLOG)
+        best, curvature = self._likeliest(having, rng)
+        classes = np.full(len(images), ParticleClass.LIKE_HOMOLOG)
         if self.differs and self.sampler.lacking is not None:
-            lacking = attrs.evolve(having, padded=self.sampler.lacking)
-            others = lacking.climb(poses, 1)[0]
-            without = lacking.overlaps(others)
             related = 1 if self.sampler.orientations is None else len(self.sampler.orientations)
-            odds = log_likelihood(*overlaps) - log_likelihood(*without) - np.log(related)
-            has = odds + scipy.special.logit(self.sampler.occupancy) > 0
-            poses, overlaps, classes[has] = (
-                poses.where(has, others),
-                np.where(has, overlaps, without),
-                ParticleClass.DIFFERENT,
+            to_beat = (
+                best.log_density + scipy.special.logit(self.sampler.occupancy) - np.log(related)
             )
-        match, energy = overlaps
-        gains = gains_by_map(
-            self.sampler.model, self.sampler.mean_padded, images, poses, self.radius
-        )
-        holds = self.cutoffs.admits(match / energy.clip(1e-30), gains)
+            lacking = attrs.evolve(having, padded=self.sampler.lacking)
+            without = lacking.climb(best.poses, 1, to_beat)[0]
+            lacks = without.log_density >= to_beat
+            best = best.replaced(np.flatnonzero(lacks), without[lacks])
+            classes[~lacks] = ParticleClass.DIFFERENT
+        poses, contrasts = best.poses, best.match / best.energy.clip(1e-30)
+        holds = self.cutoffs.admits(contrasts, self.test.gains(images, poses))
         holds &= self.power_range.admits(images)
         draws, patterns = having.draw_near(poses, curvature, rng), np.zeros((len(images), 0), bool)
         if self.counter is not None:
@@ -141,13 +138,22 @@ class Sorter:
         placed = Placements.of(poses, draws, classes, self.offset, self.reader.grid.width_angstrom)
         return attrs.evolve(placed, patterns=patterns)
 
-    def _likeliest(self, images: Posterior, rng: np.random.Generator) -> tuple[Poses, Array]:
-        starts = [
-            images.climb(self.sampler.searched(images, rng), 1)[0] for _ in range(self.searches)
-        ]
+    def _likeliest(self, images: Posterior, rng: np.random.Generator) -> tuple[Matches, Array]:
+        """Search in haste, and again with care for the images that then match worst."""
+        best, curvature = self._searched(images, rng, hasty=self.doubtful_contrast < np.inf)
+        rows = np.flatnonzero(best.match < self.doubtful_contrast * best.energy.clip(1e-30))
+        if len(rows):
+            rival, steepness = self._searched(images[rows], rng, hasty=False)
+            wins = rival.log_density > best.log_density[rows]
+            best, curvature[rows[wins]] = best.replaced(rows[wins], rival[wins]), steepness[wins]
+        return best, curvature
+
+    def _searched(
+        self, images: Posterior, rng: np.random.Generator, *, hasty: bool
+    ) -> tuple[Matches, Array]:
+        poses = self.sampler.peaks(images, rng, hasty=hasty)[0].poses
         if self.sampler.orientations is not None:
-            starts = [
-                poses.related_by(turn) for poses in starts for turn in self.sampler.orientations
-            ]
-        best = np.argmax([images.log_density(poses) for poses in starts], axis=0)
-        return images.climb(Poses.picked(starts, best), _CLIMBS - 1)
+            poses = images.climb(poses, 1)[0].poses
+            related = [poses.related_by(turn) for turn in self.sampler.orientations]
+            poses = Poses.picked(related, np.argmax([*map(images.log_density, related)], axis=0))
+        return images.climb(poses, _CLIMBS)

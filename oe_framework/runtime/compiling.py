@@ -9,7 +9,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir  # type: ignore[import-untyped]
 from numba.core import caching, serialize
+from numba.extending import intrinsic
 
 from oe_framework.runtime.errors import InputError
 
@@ -39,6 +41,29 @@ def compiled(function: _F) -> _F:
 def compiled_step(function: _F) -> _F:
     """Compile a function that only other loops call. It is kept as a part of them."""
     return numba.njit(**_OPTIONS)(function)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def pairwise(_: Any, value: Any, factor: Any, plus: Any) -> Any:
+    """Return value · factor + plus for the real parts of three complex64, and for the imaginary.
+
+    It is one instruction. In a loop that fetches from anywhere, Numba would take each part alone.
+    """
+
+    def generate(_: Any, builder: Any, __: Any, numbers: Any) -> Any:
+        lanes, pairs = [ir.IntType(32)(lane) for lane in (0, 1)], []
+        for number in numbers:
+            pair = ir.VectorType(ir.FloatType(), 2)(ir.Undefined)
+            for part, lane in enumerate(lanes):
+                pair = builder.insert_element(pair, builder.extract_value(number, part), lane)
+            pairs.append(pair)
+        pair = builder.fadd(builder.fmul(*pairs[:2], flags=["fast"]), pairs[2], flags=["fast"])
+        result = numbers[0]
+        for part, lane in enumerate(lanes):
+            result = builder.insert_value(result, builder.extract_element(pair, lane), part)
+        return result
+
+    return numba.complex64(*[numba.complex64] * 3), generate
 
 
 def _is_sound(array: np.ndarray) -> bool:

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from oe_framework import Symmetry
 from oe_framework.poses import kernels
 from oe_framework.poses.backprojection import Backprojection
-from oe_framework.poses.images import power_within
+from oe_framework.poses.mask import power_within
 
 SEEDS = st.integers(0, 10_000)
 

@@ -48,7 +48,7 @@ def test_the_gradient_is_that_of_the_log_density(images, truth, rng):
 
 def test_climbing_returns_to_the_truth(images, truth, rng):
     start = truth.stepped(rng.normal(0, 1, (COUNT, 5)) * [0.1, 0.1, 0.1, 0.015, 0.015])
-    found = images.climb(start, 4)[0]
+    found = images.climb(start, 4)[0].poses
     assert np.median(degrees_apart(found, truth)) < 0.5 * np.median(degrees_apart(start, truth))
     assert (images.log_density(found) >= images.log_density(start) - 1e-3).all()
 
@@ -57,7 +57,7 @@ def test_steps_keep_to_the_posterior(images, truth, rng):
     """The true pose is itself a draw from it, so later draws are as likely on average."""
     poses = truth
     for _ in range(5):
-        poses = images.step(poses, 3, rng)
+        poses = images.step(poses, 3, rng).poses
     assert np.median(degrees_apart(poses, truth)) > 1
     assert np.mean(images.log_density(poses) - images.log_density(truth)) == pytest.approx(
         0, abs=0.5
