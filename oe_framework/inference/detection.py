@@ -106,10 +106,12 @@ def detection_limit(
     masses = list(threaded_map(lambda at: _least_kda(lambda m: now(at, m), most), places))
     if not math.isfinite(mass := max(masses, default=math.inf)):
         return None
-    shares = [
-        (kda, max(1 / now(at, kda, 1 - filled) for at in _binding_places(comparison, kda)))
-        for kda in BINDERS_KDA
-    ]
+
+    def least_share(kda: float) -> float:
+        places = _binding_places(comparison, kda)
+        return 1 / min(threaded_map(lambda at: now(at, kda, 1 - filled), places))
+
+    shares = [(kda, least_share(kda)) for kda in BINDERS_KDA]
     limit = DetectionLimit(mass_kda=mass, occupancies=tuple(s for s in shares if s[1] < 1))
     worst = places[masses.index(mass)]
     hardest = max(reaches(worst, mass / 2), key=Reach.growth)
@@ -182,7 +184,8 @@ def _places(comparison: Comparison, where: Array) -> list[Array]:
     """Return, for some of these searched voxels, all the others from the nearest outwards."""
     points = comparison.points_angstrom
     chosen = np.random.default_rng(0).permutation(points[where])[:_PLACES]
-    return [np.argsort(((points - at) ** 2).sum(axis=1)) for at in chosen]
+    squares = np.einsum("ij,ij->i", points, points)
+    return list(threaded_map(lambda at: np.argsort(squares - points @ (2 * at)), chosen))
 
 
 def _binding_places(comparison: Comparison, mass_kda: float) -> list[Array]:

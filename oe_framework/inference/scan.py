@@ -16,6 +16,7 @@ from oe_framework.inference.comparison import SURFACE, WIDTHS, Comparison
 from oe_framework.inference.evidence import SIGNIFICANT, SMOOTHING_ANGSTROM
 from oe_framework.maths.arrays import Array, single
 from oe_framework.maths.voxels import distance_angstrom
+from oe_framework.runtime.parallel import side_by_side, threaded_map
 
 # Å from the surface. A model errs within the first, where its side chains and water are. Past the
 # second lie the neighbours, which are no better known. Between them is clear solvent.
@@ -89,7 +90,9 @@ class Scan:
     @cached_property
     def windows(self) -> list[Window]:
         """From the narrowest to the widest."""
-        return [self._window(*each) for each in zip(WIDTHS, self.comparison.folds, strict=True)]
+        pairs = list(zip(WIDTHS, self.comparison.folds, strict=True))
+        side_by_side(lambda: self._modelled, lambda: self._unchanged)  # Each window needs them.
+        return list(threaded_map(lambda pair: self._window(*pair), pairs))
 
     def _window(self, width: float, folds: Array) -> Window:
         comparison, fidelity = self.comparison, self.comparison.fidelity
@@ -132,7 +135,7 @@ class Scan:
     def _modelled(self) -> Volume:
         """From 0 to 1, how much of the model's own error each voxel has."""
         voxel = self.comparison.homolog.voxel_size_angstrom
-        full = (distance_angstrom(self._solid, voxel, _CLEAR) <= _MODELLED) | (
+        full = (distance_angstrom(self._solid, voxel, 2 * _MODELLED) <= _MODELLED) | (
             self._depths >= _CLEAR
         )
         beside = scipy.ndimage.maximum_filter(np.abs(self.taken), _RESOLUTION_VOXELS).clip(0, 1)

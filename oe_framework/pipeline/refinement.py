@@ -29,6 +29,7 @@ from oe_framework.model.reconstruction import Reconstruction
 from oe_framework.pipeline.estimation import LARGE_DIFFERENCE, MomentsFit
 from oe_framework.pipeline.extent import Extent
 from oe_framework.pipeline.plan import MANY_MORE, Plan
+from oe_framework.poses import kernels
 from oe_framework.poses.final_map import FinalMap, final_map
 from oe_framework.poses.forward import telling_angstrom
 from oe_framework.poses.grid import Grid
@@ -36,7 +37,7 @@ from oe_framework.poses.images import Reader
 from oe_framework.poses.refinement import Refinement, Task
 from oe_framework.poses.schedule import MOST_COARSE, MOST_IMAGES, refine
 from oe_framework.poses.sorting import Placements, Sorter
-from oe_framework.runtime.parallel import threaded_map
+from oe_framework.runtime.parallel import side_by_side, threaded_map
 
 _MOST_CYCLES = 30  # Across the box. More would be slow, and are used only if the moments have them.
 _FAINT = 60.0  # Below this SNR, the moments of many more images may know more than the sample.
@@ -103,6 +104,11 @@ class Posed:
         return Sorter.of(half, state, final.offset)
 
 
+def load_loops() -> None:
+    """Call a compiled loop. The first call starts the compiler, even if it has nothing to do."""
+    kernels.centred(np.ones((1, 1), np.complex64), np.zeros((1, 2)), np.ones((2, 1), np.float32))
+
+
 def refine_poses(
     plan: Plan, data: Particles, homolog: Homolog, extent: Extent, moments: Moments, fit: MomentsFit
 ) -> Refinement:
@@ -148,10 +154,14 @@ def final_poses(plan: Plan, homolog: Homolog, state: Refinement, fit: MomentsFit
     one, two = map(final.as_seen, final.loose)
     shape = compactness((one, two), final.as_seen(final.model.homolog))
     final = final.without_faint_parts(min(_FAINT_SHARE * shape.height, _SCATTERS * shape.scatter))
-    evidence = _evidence(final, shape)
-    if not evidence.is_conclusive:
-        return Posed(final, evidence)
-    posed = Posed(final, evidence, final.reconstruction(), search_of(plan, homolog, final))
+    if not state.is_conclusive:
+        return Posed(final, _evidence(final, shape))
+    search, evidence, reconstruction = side_by_side(
+        lambda: search_of(plan, homolog, final),
+        lambda: _evidence(final, shape),
+        final.reconstruction,
+    )
+    posed = Posed(final, evidence, reconstruction, search)
     _warn(plan, evidence, posed.differs)
     return posed
 
@@ -186,7 +196,7 @@ def _band(plan: Plan, particles: Particles, homolog: Homolog, moments: Moments) 
 def search_of(plan: Plan, homolog: Homolog, final: FinalMap) -> Search:
     """Find what stands out in the map that has no prior."""
     model, grid = final.model, final.model.grid
-    known, one, two = map(final.placed, (model.homolog, *final.plain))
+    known, one, two = threaded_map(final.placed, (model.homolog, *final.plain))
     allowed = grid.volume(final.state.prior.allowed_beside(final.difference))
     allowed = resampled_mask(allowed, *working_grid(grid.band)).moved(final.offset_angstrom)
     comparison = Comparison.of(

@@ -21,6 +21,7 @@ from oe_framework.poses.images import Images
 from oe_framework.poses.kernels import OVERSAMPLING
 from oe_framework.poses.likelihood import contrast_variance, likely_contrast
 from oe_framework.poses.mask import power_within
+from oe_framework.runtime.parallel import side_by_side
 
 _UNSEEN = 1e-7  # Of the largest precision. Below this, no slice has passed near a frequency.
 # Of its shell's mean precision. Below this, as beside a missing cone, a value is mostly what has
@@ -144,29 +145,37 @@ class Inserted:
         grid, images, poses = model.grid, images.within(model.grid), draws.poses
         contrast = single(likely_contrast(draws.match, draws.energy))[:, None]
         squared = contrast**2 + single(contrast_variance(draws.energy))[:, None]
-        seen = kernels.centred(np.ascontiguousarray(images.seen), poses.shifts, grid.k)
-        expected = kernels.slices(padded, poses.rotations, grid.k) * images.ctf_squared
-        few = slice(_NOISE_IMAGES)
-        left = Images(seen[few] - contrast[few] * expected[few], images.ctf_squared[few]).flipped()
-        pulls = (contrast * seen - squared * expected) * model.inverse_noise
-        return cls(
-            pulls=grid.inserted(poses.rotations, pulls, OVERSAMPLING),
-            weights=grid.inserted(
-                poses.rotations, squared * images.ctf_squared * model.inverse_noise, 1
-            ),
-            noise=len(left) * power_within(grid, left, radius),
-            noise_count=len(left),
-            contrast=float(contrast.sum()),
-            count=len(contrast),
+        expected, seen = side_by_side(
+            lambda: kernels.slices(padded, poses.rotations, grid.k) * images.ctf_squared,
+            lambda: kernels.centred(np.ascontiguousarray(images.seen), poses.shifts, grid.k),
         )
+        few = slice(_NOISE_IMAGES)
+
+        def pulls() -> Array:
+            values = (contrast * seen - squared * expected) * model.inverse_noise
+            return grid.inserted(poses.rotations, values, OVERSAMPLING)
+
+        def weights() -> Array:
+            values = squared * images.ctf_squared * model.inverse_noise
+            return grid.inserted(poses.rotations, values, 1)
+
+        def noise() -> Array:
+            left = Images(seen[few] - contrast[few] * expected[few], images.ctf_squared[few])
+            return len(left) * power_within(grid, left.flipped(), radius)
+
+        pulled, weighed, power = side_by_side(pulls, weights, noise)
+        return cls(pulled, weighed, power, len(seen[few]), float(contrast.sum()), len(contrast))
 
     def backprojection(
         self, model: ForwardModel, difference: Array, group: Array
     ) -> Backprojection:
         """The images' mean contrast is taken to be 1, so that the map has it instead."""
         grid, mean = model.grid, self.contrast / self.count
-        precision = grid.precision(self.weights, group)
-        target = scipy.fft.rfftn(grid.back_projection(self.pulls, group))
-        target += precision * model.transform(difference)
+        target, precision, known = side_by_side(
+            lambda: scipy.fft.rfftn(grid.back_projection(self.pulls, group)),
+            lambda: grid.precision(self.weights, group),
+            lambda: model.transform(difference),
+        )
+        target += precision * known
         sampled = well_sampled(grid, precision)
         return Backprojection(grid, sampled * target / mean, sampled * precision / mean**2)

@@ -19,10 +19,10 @@ from oe_framework.poses.forward import ForwardModel, density_unit
 from oe_framework.poses.half_set import HalfSet
 from oe_framework.poses.maximisation import Linearised
 from oe_framework.poses.refinement import Refinement
-from oe_framework.runtime.parallel import threaded_map
+from oe_framework.runtime.parallel import side_by_side, threaded_map
 
 _SCALES, _FLOOR = (3.0, 1.5, 0.7, 0.3), 0.003  # Of the prior.
-_REWEIGHTINGS, _STEPS = 3, 8
+_REWEIGHTINGS = 3
 _MOMENTS_WEIGHTS = 0.0, 0.25, 0.5, 0.75, 1.0
 _SITE_BLUR, _SURROUNDS_BLUR = 0.25, 0.5  # In resolutions.
 
@@ -79,7 +79,7 @@ class FinalMap:
     def reconstruction(self) -> Reconstruction:
         grid, first = self.model.grid, self.state.halves[0]
         densities = self.model.homolog, self.difference, *self.half_differences
-        homolog, difference, one, two = map(self.placed, densities)
+        homolog, difference, one, two = threaded_map(self.placed, densities)
         return Reconstruction(
             structure=Structure(homolog, difference),
             half_differences=(one, two),
@@ -101,7 +101,7 @@ class FinalMap:
             height = np.sqrt(grid.blurred(squares, _SURROUNDS_BLUR).clip(0)) / protein
             return density * (1 - soft_edge(height, level / 2, level))
 
-        difference, *halves = map(gated, (self.difference, *self.half_differences))
+        difference, *halves = threaded_map(gated, (self.difference, *self.half_differences))
         return attrs.evolve(self, difference=difference, half_differences=halves)
 
     def _moved(self, volume: Volume) -> Volume:
@@ -129,14 +129,25 @@ def final_map(state: Refinement, rivals: Sequence[Volume] = ()) -> FinalMap:
     (_, loose, _), (scale, (one, two), _) = trials[0], trials[-1]
 
     summed = fits[0].backprojection + fits[1].backprojection
-    both = attrs.evolve(state.halves[0], backprojection=summed, difference=(one + two) / 2)
-    for _ in range(2):
-        both = both.refitted(partial(prior.deviations, scale=scale, floor=_FLOOR))
+
+    def fit_to_both() -> HalfSet:
+        both = attrs.evolve(state.halves[0], backprojection=summed, difference=(one + two) / 2)
+        for _ in range(2):
+            both = both.refitted(partial(prior.deviations, scale=scale, floor=_FLOOR))
+        return both
+
+    both, plain, volumes = side_by_side(
+        fit_to_both,
+        lambda: [fit.unshrunk(difference) for fit, difference in zip(fits, loose, strict=True)],
+        lambda: [prior.grid.density(volume) for volume in rivals],
+    )
     found, weight = [both.difference, one, two], 0.0
     if rivals:
         unit = density_unit(state.task.homolog) * both.occupancy
-        others = [prior.grid.density(volume) / unit for volume in rivals]
-        weight = min(_MOMENTS_WEIGHTS, key=lambda w: held_out_chi2(_mixed(found, others, w)[1:]))
+        others = [density / unit for density in volumes]
+        # A residual is linear in the difference, so its two ends give every mixture's.
+        ends = _left_by_other(fits, found[1:]), _left_by_other(fits, others[1:])
+        weight = min(_MOMENTS_WEIGHTS, key=lambda w: chi2_of(_mixed(*ends, w)))
         found = _mixed(found, others, weight)
     return FinalMap(
         state=state,
@@ -144,7 +155,7 @@ def final_map(state: Refinement, rivals: Sequence[Volume] = ()) -> FinalMap:
         difference=found[0],
         half_differences=found[1:],
         loose=loose,
-        plain=[fit.unshrunk(difference) for fit, difference in zip(fits, loose, strict=True)],
+        plain=plain,
         backprojection=summed,
         held_out=_held_out(fits, found[1:]),
         homolog_chi2=chi2_of([fit.seen(fit.model.homolog) for fit in fits]),
@@ -159,7 +170,7 @@ def _mixed(ours: Sequence[Array], theirs: Sequence[Array], weight: float) -> lis
 
 def _left_by_other(fits: Sequence[Linearised], differences: Sequence[Array]) -> list[Array]:
     """Return the residual of each half set's images under the other's difference."""
-    return [fit.left_by(other) for fit, other in zip(fits, differences[::-1], strict=True)]
+    return list(threaded_map(lambda index: fits[index].left_by(differences[1 - index]), (0, 1)))
 
 
 def _held_out(fits: Sequence[Linearised], differences: Sequence[Array]) -> HeldOut:

@@ -12,6 +12,7 @@ from oe_framework.maths.band import Band
 from oe_framework.model.prior import BLUR
 from oe_framework.poses import kernels
 from oe_framework.poses.kernels import OVERSAMPLING
+from oe_framework.runtime.parallel import thread_count, threaded_map
 
 _LOWEST = 1.5  # Cycles. Below this, an image's level and ramp have been tampered with.
 _MARGIN = 2.5  # Cycles past the band limit that the grid holds, for interpolation.
@@ -176,4 +177,10 @@ def _whole(inserted: Array, group: Array) -> Array:
     """Give a padded transform the symmetries of a real map's transform, and of the group."""
     padded = inserted.copy()
     padded[..., 0] += inserted[::-1, ::-1, 0].conj()
-    return kernels.symmetrised(padded, single(group)) / len(group) if len(group) > 1 else padded
+    if len(group) == 1:
+        return padded
+    # Each task fills planes of its own, so that any number of threads gives the same sums.
+    out, threads = np.zeros_like(padded), thread_count()
+    planes = [np.arange(first, len(padded), threads) for first in range(min(threads, len(padded)))]
+    list(threaded_map(lambda own: kernels.symmetrise(padded, single(group), own, out), planes))
+    return out

@@ -18,7 +18,7 @@ from oe_framework.poses.maximisation import Linearised
 from oe_framework.poses.outliers import Cutoffs, MapTest
 from oe_framework.poses.pose import PosePrior
 from oe_framework.poses.search import Templates, slices_all_round
-from oe_framework.runtime.parallel import threaded_map
+from oe_framework.runtime.parallel import side_by_side, threaded_map
 
 STRONG = 150.0  # Images of this SNR are rarely put in a wrong view.
 _LEAST_SPREAD = 0.15  # Of the centring error, in resolutions.
@@ -147,8 +147,9 @@ class HalfSet:
 
     def amplitudes(self, piece: Array) -> Amplitudes:
         """Return how much of a density each kept image shows, beside the homolog."""
-        sampler = Sampler(model=self.model, padded=self.model.padded(0.0))
-        padded, kept = self.model.padded_of(piece), np.flatnonzero(self.kept)
+        model, kept = self.model, np.flatnonzero(self.kept)
+        rest, padded = side_by_side(lambda: model.padded(0.0), lambda: model.padded_of(piece))
+        sampler = Sampler(model=model, padded=rest)
 
         def measure(part: slice) -> Amplitudes:
             rows = kept[part]
@@ -161,8 +162,12 @@ class HalfSet:
 
         `memory` is the weight that the earlier rounds keep in the back-projection.
         """
-        model, rows = self.model, self.having
-        padded, radius = model.padded(self.difference), self.radius
+        model, rows, poses = self.model, self.having, self.draws.poses[self.kept]
+        padded, radius, prior = side_by_side(
+            lambda: model.padded(self.difference),
+            lambda: self.radius,
+            lambda: PosePrior.fit(poses, group, _LEAST_SPREAD / model.grid.limit),
+        )
 
         def add(part: slice) -> Inserted:
             return Inserted.of(
@@ -175,7 +180,6 @@ class HalfSet:
         backprojection = sums.backprojection(model, self.difference, group)
         if memory and self.backprojection is not None:
             backprojection = self.backprojection * memory + backprojection * (1 - memory)
-        prior = PosePrior.fit(self.draws.poses[self.kept], group, _LEAST_SPREAD / model.grid.limit)
         model = attrs.evolve(model, noise=sums.noise / sums.noise_count, pose_prior=prior)
         return attrs.evolve(self, model=model, backprojection=backprojection)
 
@@ -236,8 +240,11 @@ def redrawn(
         sampler, is_new = half.sampler(orientations), len(half.draws) < len(half.images)
         if not (search or is_new):
             return sampler, sampler, half.map_test(sampler) if sort else None
-        anywhere = half.searching(sampler, group, np.random.default_rng([seed, index]))
-        return sampler, attrs.evolve(anywhere, is_thorough=thorough), half.map_test(sampler)
+        anywhere, test = side_by_side(
+            lambda: half.searching(sampler, group, np.random.default_rng([seed, index])),
+            lambda: half.map_test(sampler),
+        )
+        return sampler, attrs.evolve(anywhere, is_thorough=thorough), test
 
     def draw(task: tuple[int, slice]) -> tuple[Draws, Array]:
         index, rows = task

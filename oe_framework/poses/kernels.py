@@ -296,25 +296,26 @@ def insert(padded: Array, rotations: Array, values: Array, k: Array, scale: int)
 
 
 @compiled
-def symmetrised(padded: Array, rotations: Array) -> Array:
-    """Return the sum of a padded transform over a group, within the largest ball that it holds."""
-    out, middle = np.zeros(padded.shape, np.complex64), padded.shape[0] // 2
-    for l in range(padded.shape[0]):
+def symmetrise(padded: Array, rotations: Array, planes: Array, out: Array) -> None:
+    """Add to some planes of `out` a padded transform's mean over a group, within its ball."""
+    middle, share = padded.shape[0] // 2, np.float32(1 / len(rotations))
+    axes, values = np.empty((2, 3), np.float32), np.empty(middle, np.complex64)
+    room = _room(middle)
+    for l in planes:
         for j in range(padded.shape[1]):
             y, z = j - middle, l - middle
             count = math.ceil(math.sqrt(max((middle - 1) ** 2 - y * y - z * z, 0)))
-            # A row of voxels is a slice too: that with the axes x and (0, y, z), where ky is 1.
-            k, axes = np.ones((2, count), np.float32), np.empty((2, 3), np.float32)
-            k[0] = np.arange(count)
-            room, values = _room(count), np.empty(count, np.complex64)
+            # A row of voxels lies on a slice too: that with the axes x and (0, y, z), at ky = 1.
+            k = np.ones((2, count), np.float32)
+            for i in range(count):
+                k[0, i] = i
             for rotation in rotations:
                 for axis in range(3):
                     axes[0, axis] = rotation[axis, 0]
                     axes[1, axis] = rotation[axis, 1] * y + rotation[axis, 2] * z
                 _slice(padded, axes, k, 1, room, values)
                 for i in range(count):
-                    out[l, j, i] += values[i]
-    return out
+                    out[l, j, i] = _times(values[i], share, out[l, j, i])
 
 
 @compiled
@@ -364,6 +365,9 @@ def draw_columns(
                     total += np.exp(gap)
                     places[found, 0], places[found, 1], places[found, 2] = s, v, turn
                     odds[found], found = total, found + 1
-        if found:
-            chosen[i] = places[min(np.searchsorted(odds[:found], luck[i] * total), found - 1)]
+        for index in range(found):
+            if odds[index] >= luck[i] * total:
+                for column in range(3):
+                    chosen[i, column] = places[index, column]
+                break
     return chosen

@@ -7,6 +7,7 @@ projection: Golub and Pereyra, 1973, doi:10.1137/0710036), and conjugate gradien
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -16,6 +17,7 @@ from oe_framework.maths.arrays import Array, single
 from oe_framework.maths.solvers import conjugate_gradients
 from oe_framework.poses.backprojection import Backprojection
 from oe_framework.poses.forward import ForwardModel
+from oe_framework.runtime.parallel import threaded_map
 
 # The envelope's logarithm has this many even powers of |k|: a scale, a B-factor, and a filter's
 # edge. An odd one would trade a round molecule's lowest frequencies against the neighbours' mean.
@@ -23,6 +25,7 @@ _TERMS = 3
 _GAIN_DEVIATION = 0.5  # Of one step's change. It holds the envelope where the images say nothing.
 _GAIN_STEP = 0.3, 3.0
 _STEPS = 8  # Of conjugate gradients. The next reweighting goes on from there.
+_LEAST_GAIN = 0.5  # In χ². A step that gains less has moved the map by less than its error.
 _ALIKE = 1e-4  # Damps the discs, of which neighbouring ones are nearly the same.
 # Draws the discs within the molecule towards 0. Free, they would stand in for a round molecule, and
 # the envelope would sink until whatever is wrong with the homolog no longer showed.
@@ -55,7 +58,7 @@ class Linearised:
     def at(
         cls, model: ForwardModel, backprojection: Backprojection, difference: Array
     ) -> "Linearised":
-        gain = model.gain_at(backprojection.radii)
+        gain = model.gain.ravel()[backprojection.seen].repeat(2)
         columns = _slopes(model, backprojection, gain)
         misfit = backprojection.data - backprojection.whitened(model.transform(0.0))
         gram, projection = (
@@ -98,17 +101,26 @@ class Linearised:
         def normal(x: Array) -> Array:
             return back(self.beyond_conditions(self.seen(deviations * x))) + x
 
-        # What the data say of one voxel, if all the others were known.
-        one_voxel = self.gain * self.backprojection.whitened(
-            np.ones(self.backprojection.target.shape, np.complex64)
-        )
-        diagonal = 1 + (one_voxel @ one_voxel) * deviations**2
+        diagonal = 1 + self._of_one_voxel * deviations**2
         x = np.divide(
             difference, deviations, np.zeros_like(deviations), where=deviations > _LEAST_DEVIATION
         )
         target = back(self.left_by(deviations * x)) - x
-        x += conjugate_gradients(normal, target, steps=_STEPS, precondition=lambda r: r / diagonal)
+        x += conjugate_gradients(
+            normal,
+            target,
+            steps=_STEPS,
+            least_gain=_LEAST_GAIN,
+            precondition=lambda r: r / diagonal,
+        )
         return deviations * x
+
+    @cached_property
+    def _of_one_voxel(self) -> Array:
+        """What the data say of one voxel, if all the others were known."""
+        everywhere = np.ones(self.backprojection.target.shape, np.complex64)
+        values = self.gain * self.backprojection.whitened(everywhere)
+        return values @ values
 
     def unshrunk(self, difference: Array) -> Array:
         """Return a difference with all that it leaves of the images added back, under no prior.
@@ -148,13 +160,13 @@ class Linearised:
 def _slopes(model: ForwardModel, backprojection: Backprojection, gain: Array) -> Array:
     """Return (unknowns, values): those by the envelope, magnification, shell and discs."""
     # The homolog alone sets the envelope. A difference would raise it, to escape its prior.
-    molecule = gain * backprojection.of_density(
-        model.homolog + np.float32(model.shell) * model.layer
-    )
+    densities = model.homolog, model.growth, model.layer
+    homolog, growth, layer = (gain * c for c in threaded_map(backprojection.of_density, densities))
+    molecule = homolog + np.float32(model.shell) * layer
     slopes = [
         *(_powers(backprojection.radii / model.grid.limit) * molecule),
-        gain * backprojection.of_density(model.growth),
-        gain * backprojection.of_density(model.layer),
+        growth,
+        layer,
         *map(backprojection.whitened, model.disc_transforms()),
     ]
     return np.array(slopes, float)

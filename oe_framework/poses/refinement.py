@@ -22,7 +22,7 @@ from oe_framework.poses.relaxation import (
     made_one_sided,
 )
 from oe_framework.poses.search import affordable_limit
-from oe_framework.runtime.parallel import threaded_map
+from oe_framework.runtime.parallel import side_by_side, threaded_map
 
 # Noise alone, at the best of the poses that are searched, reaches an SNR of 20 to 25.
 _LEAST_SNR = 30.0
@@ -150,7 +150,7 @@ class Refinement:
         return self.with_halves(list(threaded_map(step, self.halves)))
 
     def on(self, grid: Grid) -> "Refinement":
-        halves = [half.on(grid) for half in self.halves]
+        halves = list(threaded_map(lambda half: half.on(grid), self.halves))
         prior = self.task.prior(halves[0].model)
         return attrs.evolve(self, halves=halves, prior=prior, agreed=())
 
@@ -163,7 +163,9 @@ class Refinement:
         height = np.abs(self.prior.grid.smoothed((first.difference + second.difference) / 2)).max()
         if height < LEAST_SHOWN:
             return None
-        parts = [first.amplitudes(second.difference), second.amplitudes(first.difference)]
+        parts = side_by_side(
+            lambda: first.amplitudes(second.difference), lambda: second.amplitudes(first.difference)
+        )
         return fit_two_levels(Amplitudes.joined(parts), MOST_DENSITY / height)
 
     def other_state(self) -> "Refinement | None":

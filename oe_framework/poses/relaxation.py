@@ -59,8 +59,11 @@ def related_orientations(model: ForwardModel, group: Array) -> Array | None:
         return Posterior(padded, seen, weight, k, still), poses
 
     def likeness(turns: Array, limit: float) -> Array:
-        pairs = (compared(view, turns, limit) for view in range(len(views)))
-        match, energy = np.sum([each.overlaps(poses) for each, poses in pairs], axis=0)
+        def overlaps(view: int) -> Array:
+            posterior, poses = compared(view, turns, limit)
+            return posterior.overlaps(poses)
+
+        match, energy = np.sum(list(threaded_map(overlaps, range(len(views)))), axis=0)
         own = (np.abs(images) ** 2 * weights)[:, grid.radii < limit].sum()
         return match / np.sqrt(energy * own)
 
