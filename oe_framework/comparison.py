@@ -11,6 +11,7 @@ from oe_framework.data.digest import signature
 from oe_framework.data.particles import Particles
 from oe_framework.data.volume import Volume
 from oe_framework.inference.verdict import Verdict
+from oe_framework.io.records import read_run
 from oe_framework.reconstructor import Reconstructor
 from oe_framework.results.result import Result, check_folder
 from oe_framework.results.screen import FILES, Sample, Screen
@@ -107,11 +108,12 @@ def _run_alone(
             return str(error)
         _save(result, place, mark, particles)
         checkpoint.unlink(missing_ok=True)
-    result = Result.load(place)
-    if result.verdict.is_believed and result.record["found"]["poses"]:
+    record = read_run(place)
+    verdict, cause = Verdict(record["verdict"]), record["trust"]["cause"]
+    if verdict.is_believed and record["found"]["poses"]:
         return None
-    headline = result.verdict.headline if result.verdict is Verdict.DOES_NOT_FIT else ""
-    return f"{headline} {result.trust.cause or 'Its images could not be given poses.'}".strip()
+    headline = verdict.headline if verdict is Verdict.DOES_NOT_FIT else ""
+    return f"{headline} {cause or 'Its images could not be given poses.'}".strip()
 
 
 def _is_done(place: Path, mark: str) -> bool:
@@ -122,8 +124,11 @@ def _is_done(place: Path, mark: str) -> bool:
 
 def _save(result: Result, place: Path, mark: str, particles: Particles | None = None) -> None:
     """An empty mark comes first. It claims the folder, should we be killed in between."""
-    for text in ("", mark):
-        if text:
-            result.save(place, overwrite=True, hand_over=particles)
-        with writing(place / _MARK, overwrite=True) as scratch:
-            scratch.write_text(text, encoding="utf-8")
+    _write_mark(place, "")
+    result.save(place, overwrite=True, hand_over=particles)
+    _write_mark(place, mark)
+
+
+def _write_mark(place: Path, mark: str) -> None:
+    with writing(place / _MARK, overwrite=True) as scratch:
+        scratch.write_text(mark, encoding="utf-8")

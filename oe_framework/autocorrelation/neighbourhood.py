@@ -50,12 +50,15 @@ def measure_crowding(
     rings = Neighbours.build(forward, homolog)
     counts, gain = _counts(alone.likelihood, alone.imaging, rings)
     clear = rings.distances_angstrom > _CLEAR * reach_angstrom
-    if gain < _LEAST_GAIN or counts[clear].sum() < _FEWEST:
+    if counts[clear].sum() < _FEWEST:
         return None
-    # Dense neighbours have misled the envelope, on which the counts depend.
+    # Dense neighbours have misled the envelope, on which the counts and their gain depend.
     joint = Likelihood(forward, homolog, (*alone.likelihood.conditions, rings))
-    better, _ = _counts(alone.likelihood, joint.fit(joint.start()).imaging, rings)
-    counts = better if better[clear].sum() >= _FEWEST else counts
+    better, better_gain = _counts(alone.likelihood, joint.fit(joint.start()).imaging, rings)
+    if better[clear].sum() >= _FEWEST:
+        counts, gain = better, max(gain, better_gain)
+    if gain < _LEAST_GAIN:
+        return None
     first, typical = np.quantile(
         rings.distances_angstrom, [_STRAGGLERS, 0.5], weights=counts, method="inverted_cdf"
     )

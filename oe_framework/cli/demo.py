@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from oe_framework.cli import options as shared
+from oe_framework.cli.printing import findings
 from oe_framework.cli.reconstruct import print_result
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ def run(options: argparse.Namespace) -> None:
 
     folder, data = options.output, options.output / "data"
     check_folder(folder, _ESTIMATORS, overwrite=options.overwrite)
-    with running(threads=options.threads, progress=True):
+    with running(threads=options.threads, progress=True), findings(shown=False):
         truth, homolog = _simulate(data, overwrite=options.overwrite)
         particles = read_particles(data / "particles.star")
         reconstructor = Reconstructor(

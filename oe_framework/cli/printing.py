@@ -52,6 +52,21 @@ class _Printer(logging.Handler):
 
 
 @contextlib.contextmanager
+def findings(*, shown: bool) -> Iterator[None]:
+    """Leave out what each stage finds unless it is to be `shown`, so that the answer leads."""
+
+    def is_printed(record: logging.LogRecord) -> bool:
+        return shown or not hasattr(record, "is_finding")
+
+    logger = logging.getLogger("oe_framework")
+    logger.addFilter(is_printed)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_printed)
+
+
+@contextlib.contextmanager
 def printing() -> Iterator[_Stream]:
     """Print the package's log, and yield stdout, whose `failure` says if anything was lost."""
     logger, printer = logging.getLogger("oe_framework"), _Printer()

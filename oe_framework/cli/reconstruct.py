@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from oe_framework.cli import options as shared
+from oe_framework.cli.printing import findings
 from oe_framework.cli.replay import with_recorded_inputs
 
 if TYPE_CHECKING:
@@ -26,6 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_settings(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-v", "--verbose", action="store_true", help="print what each stage finds, as it runs"
+    )
     add = parser.add_argument_group("method (see `oe list`)").add_argument
     add(
         "--estimator",
@@ -80,7 +84,7 @@ def run(options: argparse.Namespace) -> "Result":
     check_folder(folder, names, overwrite=options.overwrite)
     check_writable(folder / CHECKPOINT, overwrite=True)
     check_space(folder, 4 * data.box**3 * (6 + len(names)) + 5_000_000)
-    with shared.cluster(options.scheduler) as client:
+    with shared.cluster(options.scheduler) as client, findings(shown=options.verbose):
         result = reconstructor.run(
             data, homolog, mask=mask, executor=client, checkpoint=folder / CHECKPOINT
         )
@@ -99,9 +103,13 @@ def print_result(result: "Result", folder: Path) -> None:
     numbers = [f"Site {number}: " for number, _ in enumerate(result.sites, start=1)]
     answer = map("".join, itertools.zip_longest(numbers, result.record["answer"], fillvalue=""))
     cause = [trust.cause] if trust.cause else []
-    print(f"\nVerdict: {trust.verdict.headline}", *cause, *answer, sep="\n  ")
+    print(f"Verdict: {trust.verdict.headline}", *cause, *answer, sep="\n  ")
     print("", advice(trust.verdict, result.sites), sep="\n  ")
-    print(f"\n{'Map':12} {folder / 'map.mrc'}")
+    found = result.record["found"]
+    print(
+        f"\n{'Map':12} {folder / 'map.mrc'}: {found['particles']:,} images, "
+        f"{found['resolution_angstrom']:.3g} Å"
+    )
     print(
         f"{'Pictures':12} {folder / 'report.html'}, or: chimerax "
         f"{shlex.quote(str(folder / 'view.cxc'))}"

@@ -11,6 +11,7 @@ _LEFT_IF_LIKE, _LEFT_IF_OTHER = 0.25, 0.4
 # A map that is more new than old, in norm or in signal, could fit nearly anything. So it must be
 # shown to fit very well.
 _MOSTLY_NEW, _LEAST_EXPLAINED, _LEFT_BY_NEW_MAP = 0.55, 0.5, 0.02
+_SUBUNIT = 0.15  # The share of the moments' signal that a missing subunit accounts for.
 # A fit can hide a wrong size in these. Real pickers err by up to 0.13 of the radius.
 _FAR_OFF_CENTRE, _FAR_OFF_SCALE = 0.17, 0.95 * MOST_MAGNIFICATION
 # Twice what noise reaches at its best pose. Fainter picks may be mostly junk, which nothing fits.
@@ -88,6 +89,19 @@ def in_moments(moments: MomentsEvidence, snr: float, *, is_dense: bool = False) 
     if odd := _odd_condition(moments):
         return Presence(None, f"The homolog fits only if {odd}. It may be another molecule.")
     return Presence(True, "The second moments are like the homolog's.")
+
+
+def why_blind(moments: MomentsEvidence) -> str | None:
+    """Say why the moments could hide even a missing subunit: in their noise, or in their misfit."""
+    fit = moments.homolog_fit
+    if _SUBUNIT * fit.signal >= max(fit.doubt, moments.left):
+        return None
+    if fit.doubt > moments.left:
+        return "The particles are too few or too faint to show even a missing subunit."
+    return (
+        f"{moments.left / fit.signal:.0%} of the particles' signal is unexplained, which could hide "
+        "a missing subunit. The picks may be rough, or it may be another molecule."
+    )
 
 
 def likeliest_cause(moments: MomentsEvidence, picks: Picks, radius_angstrom: float) -> str:

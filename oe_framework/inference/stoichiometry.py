@@ -20,6 +20,7 @@ from oe_framework.model.patterns import Copies, Patterns, binomial, fit_shares
 Filling = Literal["independently", "together", "cooperatively", "apart"]
 Tie = Literal["goes-with", "needs", "excludes"]
 
+MOST_PARTS = 8  # Each more widens every image's matrices. The weakest pieces go uncounted.
 MOST_STATES = 8
 _LEAST_STATE = 0.01  # Of the particles.
 _MOST_CODED = 52  # Copies. A pattern of more is not exact as one float64.

@@ -8,7 +8,7 @@ import numpy as np
 from oe_framework.data.particles import Particles
 from oe_framework.data.volume import Volume, magnified, resampled_mask
 from oe_framework.inference.masses import PROTEIN_KDA_PER_ANGSTROM3
-from oe_framework.inference.stoichiometry import Candidate, fit_mixture
+from oe_framework.inference.stoichiometry import MOST_PARTS, Candidate, fit_mixture
 from oe_framework.inference.verdict import Verdict
 from oe_framework.maths.arrays import Array
 from oe_framework.maths.symmetry import Cosets
@@ -22,7 +22,6 @@ from oe_framework.sites.answer import Answer
 from oe_framework.sites.sites import Site, states_of, with_counts
 from oe_framework.validation.fsc import shell_numbers, shell_power
 
-_MOST_SITES = 8  # As in one run.
 _FAINTEST = 1e-4  # Of a homolog's strongest shell. A fainter one says nothing of the envelope.
 
 
@@ -88,7 +87,7 @@ def shared_sites(results: Iterable[tuple[int, Result]]) -> list[Shape]:
             if all(rank(site) > rank(each.site) for each in same):
                 maps = result.density(site), result.mask(site), result.homolog
                 shapes = [s for s in shapes if s not in same] + [Shape(site, sample, *maps, record)]
-        shapes = sorted(shapes, key=lambda each: rank(each.site), reverse=True)[:_MOST_SITES]
+        shapes = sorted(shapes, key=lambda each: rank(each.site), reverse=True)[:MOST_PARTS]
     return shapes
 
 

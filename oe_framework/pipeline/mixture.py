@@ -7,7 +7,7 @@ import numpy as np
 
 from oe_framework.data.homolog import Homolog
 from oe_framework.data.volume import Volume
-from oe_framework.inference.stoichiometry import Candidate, Count, Mixture, fit_mixture
+from oe_framework.inference.stoichiometry import MOST_PARTS, Candidate, Count, Mixture, fit_mixture
 from oe_framework.maths.arrays import Array, single
 from oe_framework.maths.symmetry import Cosets
 from oe_framework.model.patterns import Copies
@@ -31,7 +31,6 @@ from oe_framework.sites.pieces import (
 )
 from oe_framework.sites.sites import Placing
 
-_MOST_PARTS = 8  # Each more widens every image's matrices. The weakest pieces go uncounted.
 _MOST_COPIES = 120
 _MOST_CUT = 3  # Pieces, the strongest, that are tried as two parts or more.
 _CUT_BLUR = 1 / 3  # Of the resolution. A map blurs each copy this far across a cut.
@@ -133,7 +132,7 @@ def _templates(plan: Plan, found: Sequence[_Sighting], placing: Placing) -> list
     for each, (labels, mask) in zip(found, shared_out([f.piece for f in found]), strict=True):
         piece, final, grid = each.piece, each.final, each.final.model.grid
         copies = piece.region.copies + sum(len(template.part.copies) for template in templates)
-        if piece.is_belt or len(templates) == _MOST_PARTS or copies > _MOST_COPIES:
+        if piece.is_belt or len(templates) == MOST_PARTS or copies > _MOST_COPIES:
             break
         first = placing.named_copy(piece)
         centre = piece.centres_angstrom[first - 1]

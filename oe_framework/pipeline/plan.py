@@ -32,7 +32,7 @@ class Log:
     seconds: dict[str, float] = attrs.Factory(dict)
 
     def found(self, label: str, text: str) -> None:
-        _log.info("%-12s %s", label, text)
+        _log.info("%-12s %s", label, text, extra={"is_finding": True})
 
     def warn(self, *texts: str) -> None:
         for text in texts:

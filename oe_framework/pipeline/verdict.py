@@ -10,7 +10,7 @@ from oe_framework.data.homolog import Homolog
 from oe_framework.inference.comparison import FROM_MOMENTS, Comparison
 from oe_framework.inference.decision import Decision, Rule, Search, decide
 from oe_framework.inference.masses import MassScale
-from oe_framework.inference.presence import Picks, in_images, in_moments, likeliest_cause
+from oe_framework.inference.presence import Picks, in_images, in_moments, likeliest_cause, why_blind
 from oe_framework.inference.regions import find_regions
 from oe_framework.inference.scan import Scan
 from oe_framework.inference.verdict import Verdict
@@ -24,8 +24,6 @@ if TYPE_CHECKING:
     from oe_framework.pipeline.refinement import Posed
 
 _OUTLINE_ANGSTROM = 20.0  # Most of what aligns an image is coarser than this.
-# A missing subunit accounts for this share of the moments' signal, in amplitude.
-_SUBUNIT = 0.15
 
 
 def decision_of(
@@ -109,6 +107,4 @@ def _search_moments(plan: Plan, homolog: Homolog, fit: MomentsFit) -> Search:
         regions, rest = find_regions(comparison)
     else:
         regions, rest = [], Scan(comparison, 0 * comparison.difference.data)
-    is_faint = _SUBUNIT * fit.evidence.homolog_fit.signal < fit.evidence.homolog_fit.doubt
-    faint = "The particles are too few or too faint to show even a missing subunit."
-    return Search(regions, rest, faint if is_faint else None)
+    return Search(regions, rest, why_blind(fit.evidence))

@@ -14,7 +14,7 @@ def contents(folder):
 
 
 def test_reconstruct_prints_what_it_found_and_writes_valid_files(oe, call, tmp_path):
-    status, out, _ = oe(*call, "--estimator", "truncated-twicing:t=5")
+    status, out, _ = oe(*call, "--estimator", "truncated-twicing:t=5", "--verbose")
     assert status == 0
     for words in (
         "Resolution   20 Å",
@@ -39,6 +39,12 @@ def test_reconstruct_prints_what_it_found_and_writes_valid_files(oe, call, tmp_p
             and mrc.voxel_size.x == 5.5
             and mrc.header.origin.item() == (0, 0, 0)
         )
+
+
+def test_the_answer_comes_first(oe, call):
+    status, out, _ = oe(*call)
+    assert status == 0 and out.startswith("Verdict: ")
+    assert out.count("20 Å") == 1 and "within a sphere" not in out
 
 
 def test_a_result_is_replaced_only_on_request_and_only_whole(oe, call, tmp_path, monkeypatch):

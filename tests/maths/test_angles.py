@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from oe_framework.maths.angles import angles_of_rotation_vectors, euler_matrices
+from oe_framework.maths.angles import angles_of_rotation_vectors, euler_angles, euler_matrices
 
 
 def test_a_rotation_vector_is_relions_active_rotation(rng):
@@ -11,3 +11,10 @@ def test_a_rotation_vector_is_relions_active_rotation(rng):
         Rotation.from_rotvec(vectors).as_matrix().mT,
         atol=1e-9,
     )
+
+
+def test_angles_give_their_rotation_back_even_at_the_poles(rng):
+    angles = rng.uniform(-180, 180, (40, 3))
+    angles[:30, 1] = np.repeat([0, 1e-5, 180], 10)
+    matrices = np.float32(euler_matrices(angles))
+    np.testing.assert_allclose(euler_matrices(euler_angles(matrices)), matrices, atol=1e-6)

@@ -126,3 +126,16 @@ def test_two_binders_that_touch_are_two_sites(partly):
     centres = [*turns @ [30, 0, 40], *turns @ [30, 0, 56]]
     sites = with_lumps(partly.pair[0], centres, np.repeat([0.45, 0.6], 3))
     assert sorted(site.occupancy for site in sites) == pytest.approx([0.45, 0.6], abs=0.05)
+
+
+def test_six_sites_without_symmetry_each_get_their_occupancy():
+    homolog = oe.phantom("C1", box=32, voxel_size_angstrom=5.5, seed=3)[0]
+    centres, shares = 52 * np.vstack([np.eye(3), -np.eye(3)]), [0.3, 0.4, 0.5, 0.6, 0.7, 0.45]
+    parts = [oe.Volume(blobs([at], 32, 5.5, 7.0).data.clip(0, 0.5) * 2, 5.5) for at in centres]
+    whole = oe.Volume(homolog.data + sum(part.data for part in parts), 5.5)
+    simulation = oe.Microscope(snr=1).simulate(whole, 1500, parts=parts, occupancy=shares)
+    reconstructor = oe.Reconstructor(resolution_angstrom=14, recentre=False)
+    sites = reconstructor.run(simulation.particles(), homolog).sites
+    nearest = [np.argmax(centres @ site.centre_angstrom) for site in sites]
+    assert sorted(nearest) == list(range(6))
+    assert [site.occupancy for site in sites] == pytest.approx(np.take(shares, nearest), abs=0.05)
