@@ -1,18 +1,23 @@
 """Sorting every particle, from Python and from the command line."""
 
 import json
+import logging
+import os
 import shutil
+import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import attrs
 import numpy as np
 import pytest
+from distributed import Client
 from helpers import write_raw_mrc
 
 from oe_framework import InputError, Symmetry, assign, read_particles
 from oe_framework.maths.angles import euler_matrices
 from oe_framework.poses import streaming
 from oe_framework.poses.sorting import Sorter
+from oe_framework.runtime import cluster
 
 
 @pytest.fixture(scope="module")
@@ -61,6 +66,28 @@ def test_an_executor_gives_the_same(assigned, mixed, monkeypatch):
     monkeypatch.setattr(streaming, "_REMOTE_CHUNKS", 2)
     with ThreadPoolExecutor(2) as pool:
         assert_same(assign(mixed.folder / "run", executor=pool), assigned)
+
+
+def test_worker_processes_give_the_same_though_the_one_with_the_map_is_killed(
+    assigned, mixed, monkeypatch
+):
+    monkeypatch.setattr(streaming, "_REMOTE_CHUNKS", 1)
+    monkeypatch.setattr(streaming, "_REMOTE_WINDOW", 2)
+    ordered_map = cluster.ordered_map
+    with Client(
+        n_workers=1, threads_per_worker=1, dashboard_address=None, silence_logs=logging.CRITICAL
+    ) as client:
+        (victim,) = client.run(os.getpid).values()
+
+        def killing_it_after_one(*arguments):
+            results = ordered_map(*arguments)
+            yield next(results)
+            os.kill(victim, signal.SIGKILL)
+            yield from results
+
+        monkeypatch.setattr(cluster, "ordered_map", killing_it_after_one)
+        assert_same(assign(mixed.folder / "run", executor=client), assigned)
+        assert victim not in client.run(os.getpid).values()
 
 
 def test_an_interrupted_sorting_resumes(assigned, mixed, tmp_path, monkeypatch):

@@ -99,8 +99,8 @@ def why_blind(moments: MomentsEvidence) -> str | None:
     if fit.doubt > moments.left:
         return "The particles are too few or too faint to show even a missing subunit."
     return (
-        f"{moments.left / fit.signal:.0%} of the particles' signal is unexplained, which could hide "
-        "a missing subunit. The picks may be rough, or it may be another molecule."
+        f"{moments.left / fit.signal:.0%} of the particles' signal is unexplained, which could "
+        "hide a missing subunit. The picks may be rough, or it may be another molecule."
     )
 
 

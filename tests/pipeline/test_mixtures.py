@@ -139,3 +139,16 @@ def test_six_sites_without_symmetry_each_get_their_occupancy():
     nearest = [np.argmax(centres @ site.centre_angstrom) for site in sites]
     assert sorted(nearest) == list(range(6))
     assert [site.occupancy for site in sites] == pytest.approx(np.take(shares, nearest), abs=0.05)
+
+
+def test_a_part_that_has_moved_is_told_with_its_distance(partly):
+    core, turns = partly.pair[0], oe.Symmetry("C3").rotations
+    truth, homolog = (
+        oe.Volume(core.data + blobs(turns @ at, 28, 5.5, 7.0).data.clip(0, 0.5) * 2, 5.5)
+        for at in ([40, 10, 38], [40, -10, 38])
+    )
+    particles = oe.Microscope(snr=1).simulate(truth, 800).particles()
+    reconstructor = oe.Reconstructor(symmetry="C3", resolution_angstrom=14, recentre=False)
+    sites = reconstructor.run(particles, homolog).sites
+    assert [site.moved_with for site in sites] == [2, 1]
+    assert [site.moved_angstrom for site in sites] == pytest.approx([20, 20], abs=4)
