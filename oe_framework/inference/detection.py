@@ -25,7 +25,8 @@ Barrier = Literal["misfit", "resolution", "sample"]
 
 BINDERS_KDA = 15.0, 50.0  # A nanobody and a Fab.
 _PLACES = 6
-_FIRST_KDA, _STEPS, _SETTLED = 3.0, 8, 0.05  # The search ends at a step of this share.
+_FIRST_KDA, _STEPS, _SETTLED = 3.0, 8, 0.05  # The search ends this near to the bar.
+_LEAST_POWER = 0.3  # A flatter slope would throw the search far off.
 _LARGEST = 0.3  # Of the homolog's mass, for all copies. More is no longer a compact difference.
 _MARGIN = 1.5  # Standard errors. A lump this far past the bar fails 7 times in 100.
 # Resolution cells in an asymmetric unit. With fewer, a lump's copies crowd the molecule: they pass
@@ -103,8 +104,15 @@ def detection_limit(
     # A piece of the molecule itself is the hardest to see, since the model errs most there.
     places = _places(comparison, (filled > 2 * SURFACE) & (filled < 3 * SURFACE))
     most = _LARGEST * float(filled.sum()) * voxel_kda / comparison.symmetry.order
-    masses = list(threaded_map(lambda at: _least_kda(lambda m: now(at, m), most), places))
-    if not math.isfinite(mass := max(masses, default=math.inf)):
+
+    def least_kda(place: Array, start_kda: float) -> float:
+        return _least_kda(lambda mass: now(place, mass), start_kda, most)
+
+    # Places are much alike, so the first shows the others where to start.
+    if not places or not math.isfinite(first := least_kda(places[0], _FIRST_KDA)):
+        return None
+    masses = [first, *threaded_map(lambda place: least_kda(place, first), places[1:])]
+    if not math.isfinite(mass := max(masses)):
         return None
 
     def least_share(kda: float) -> float:
@@ -160,6 +168,8 @@ def borne_out(
     trial = fitted.likelihood.at(fitted.imaging)
     area, order = fitted.covariance.moments.pixel_size_angstrom**2, comparison.symmetry.order
     voxel = comparison.homolog.voxel_size_angstrom
+    width = len(comparison.homolog.data) * voxel
+    box = 2 * math.ceil(band.limit * width) + 2  # The least that holds the band is the quickest.
     gain = order / voxel**3 / comparison.scale.gain(band.nodes)
     over_noise = fit.noise * _SEARCH * 2 * SIGNIFICANT**2 / _EXPLAINED
     # What the fit misses of the lump counts as misfit too.
@@ -170,7 +180,8 @@ def borne_out(
     def test(lump: Array) -> Reach:
         data = np.zeros_like(comparison.homolog.data)
         data[comparison.searched] = lump
-        spectrum = Spectrum.from_volume(Volume(data, voxel), band, fitted.reference.harmonics)
+        coarse = Volume(data, voxel).resampled(box, width / box)
+        spectrum = Spectrum.from_volume(coarse, band, fitted.reference.harmonics)
         packed = fitted.packed(spectrum.with_values(spectrum.values * gain)) / area
         change = trial.nuisances.remove(trial.model.apply(packed))
         chi2 = float(change @ change)  # Only what the imaging conditions cannot mimic.
@@ -204,14 +215,17 @@ def _lump(place: Array, room_kda: Array, mass_kda: float) -> Array:
     return lump
 
 
-def _least_kda(reach: Callable[[float], float], most_kda: float) -> float:
-    """A lump's reach grows at most as its mass does, so these steps close in from one side."""
-    mass = min(_FIRST_KDA, most_kda)
+def _least_kda(reach: Callable[[float], float], start_kda: float, most_kda: float) -> float:
+    """Find where the reach is just over 1. It grows as a power of the mass, of at most 1."""
+    mass, power, before = min(start_kda, most_kda), 1.0, None
     for _ in range(_STEPS):
-        factor = 1 / reach(mass)
-        if mass == most_kda and factor > 1:
-            return math.inf
-        mass = min(mass * factor, most_kda)
-        if abs(factor - 1) < _SETTLED:
+        if 1 <= (now := reach(mass)) < 1 + _SETTLED:
             return mass
-    return mass if factor < 1 + 4 * _SETTLED else math.inf
+        if mass == most_kda and now < 1:
+            return math.inf
+        if before is not None:
+            slope = math.log(now / before[1]) / math.log(mass / before[0])
+            power = float(np.clip(slope, _LEAST_POWER, 1))
+        before = mass, now
+        mass = min(mass * ((1 + _SETTLED / 2) / now) ** (1 / power), most_kda)
+    return mass if now > 1 - 4 * _SETTLED else math.inf

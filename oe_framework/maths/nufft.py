@@ -4,7 +4,7 @@ import numpy as np
 
 from oe_framework.maths.arrays import Array
 
-_LARGE_BOX = 64  # Past this, a wider kernel costs less than a grid that is four times as large.
+_LARGE_BOX = 32  # Past this, a wider kernel costs less than a grid that is four times as large.
 
 
 def fourier_samples(data: Array, points: list[Array]) -> Array:

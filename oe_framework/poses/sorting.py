@@ -18,7 +18,7 @@ from oe_framework.poses.outliers import Cutoffs, MapTest
 from oe_framework.poses.pose import Poses
 from oe_framework.poses.refinement import Refinement
 
-_CLIMBS = 2
+_CLIMBS = 3
 _DOUBTFUL = 0.1  # Of the picks. One in a wrong view has a low contrast, as a rule.
 _MOST_SHARE = 0.995  # So that a particle which clearly lacks the difference is classed so.
 
