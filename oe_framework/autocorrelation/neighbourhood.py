@@ -33,11 +33,17 @@ _MOST = 8.0  # Neighbours in a box. More cannot fit, so a count past this is the
 
 
 def measure_crowding(
-    whole_box: Covariance, homolog: Spectrum, expansion: Expansion, reach_angstrom: float
+    whole_box: Covariance,
+    homolog: Spectrum,
+    expansion: Expansion,
+    reach_angstrom: float,
+    *,
+    is_filled: bool,
 ) -> Crowding | None:
     """Return the crowding of particles as large as the homolog, or None if there is none to see.
 
     Far rings look like ice, so the counts mean something only if none may be negative.
+    `is_filled` says that the images' signal reaches the edge of the box.
     """
     conditions = Envelope, Noise, Centring, Views, Offset
     alone = ImageAutocorrelation.fit(whole_box, homolog, expansion, conditions, _VIEW_DEGREE)
@@ -56,7 +62,8 @@ def measure_crowding(
     joint = Likelihood(forward, homolog, (*alone.likelihood.conditions, rings))
     better, better_gain = _counts(alone.likelihood, joint.fit(joint.start()).imaging, rings)
     if better[clear].sum() >= _FEWEST:
-        counts, gain = better, max(gain, better_gain)
+        # Rings also fit a molecule that is larger than the homolog, but that leaves the rim empty.
+        counts, gain = better, max(gain, better_gain) if is_filled else gain
     if gain < _LEAST_GAIN:
         return None
     first, typical = np.quantile(

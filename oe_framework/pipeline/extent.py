@@ -43,12 +43,12 @@ def find_extent(plan: Plan, moments: Moments, homologs: Sequence[Homolog]) -> Ex
     """The radius holds both the images' signal and the homologs."""
     band, whole_box, log = moments.band, plan.covariance.estimate(moments), plan.log
     reach = max(homolog.radius_angstrom for homolog in homologs)
-    crowding = _crowding(plan, moments, homologs)
+    signal = signal_radius_angstrom(whole_box)
+    crowding = _crowding(plan, moments, homologs, is_filled=signal > band.box_radius_angstrom)
     if crowding is not None and crowding.count >= _DENSE:
         seen_radius, radius = None, reach + _TIGHT_MARGIN * band.resolution_angstrom
     else:
-        seen_radius = signal_radius_angstrom(whole_box)
-        radius = max(seen_radius, reach + band.resolution_angstrom)
+        seen_radius, radius = signal, max(signal, reach + band.resolution_angstrom)
     if plan.diameter_angstrom is not None:
         radius = plan.diameter_angstrom / 2
     radius = min(radius, USABLE_BOX_FRACTION * band.box_radius_angstrom)
@@ -80,14 +80,18 @@ def in_one_basis(
     return covariance, expansion.spectrum_of(homolog), expansion
 
 
-def _crowding(plan: Plan, moments: Moments, homologs: Sequence[Homolog]) -> Crowding | None:
+def _crowding(
+    plan: Plan, moments: Moments, homologs: Sequence[Homolog], *, is_filled: bool
+) -> Crowding | None:
     """Any homolog of about the right size shows the neighbours, so take the middle one."""
     homolog = sorted(homologs, key=lambda each: each.radius_angstrom)[len(homologs) // 2]
     reach = homolog.radius_angstrom
     whole_box = SampleCovariance().estimate(coarsened(moments, reach / _CROWDING_SHELLS))
     radius = min(reach + whole_box.band.resolution_angstrom, whole_box.radius_angstrom)
     expansion = SphericalBessel().expansion(whole_box.band, radius, plan.symmetry)
-    return measure_crowding(whole_box, expansion.spectrum_of(homolog), expansion, reach)
+    return measure_crowding(
+        whole_box, expansion.spectrum_of(homolog), expansion, reach, is_filled=is_filled
+    )
 
 
 def _in_words(crowding: Crowding | None) -> str:
