@@ -24,7 +24,7 @@ from oe_framework.poses.search import slices_all_round
 _DISC_STEP = 0.15  # Of the molecule's radius: the neighbours' mean has no finer detail.
 _MOST_DISCS = 8
 _WIDEST_DISC = 0.48  # A wider one would wrap around the box.
-# Of the magnification. Between steps, a straight line is good to 0.5% at the finest detail.
+# Of the magnification. Between steps, a straight line is good to about 1% at the finest detail.
 _SIZE_STEP = 0.002
 _SMOOTH_FROM = 0.6  # Of the band limit, where a map starts to fade when its surface is wanted.
 _SIGNAL_SHARE = 0.25  # Of the images' power, at the frequencies where the molecule is strongest.
