@@ -3,15 +3,16 @@
 import attrs
 
 from oe_framework.autocorrelation.conditions.magnification import MOST_MAGNIFICATION
-from oe_framework.inference.evidence import MomentsEvidence, PoseEvidence
+from oe_framework.inference.evidence import HomologFit, MomentsEvidence, PoseEvidence
 
 # Shares of the moments' signal that a homolog and a compact difference leave. On real picks, right
 # homologs leave 0.1 to 0.35 and others 0.2 to 1, so only the two ends tell anything.
-_LEFT_IF_LIKE, _LEFT_IF_OTHER = 0.25, 0.4
+_LEFT_IF_OTHER = 0.4
+# A missing subunit accounts for this share. A larger misfit could hide one, or pass for one.
+_SUBUNIT = 0.15
 # A map that is more new than old, in norm or in signal, could fit nearly anything. So it must be
 # shown to fit very well.
 _MOSTLY_NEW, _LEAST_EXPLAINED, _LEFT_BY_NEW_MAP = 0.55, 0.5, 0.02
-_SUBUNIT = 0.15  # The share of the moments' signal that a missing subunit accounts for.
 # A fit can hide a wrong size in these. Real pickers err by up to 0.13 of the radius.
 _FAR_OFF_CENTRE, _FAR_OFF_SCALE = 0.17, 0.95 * MOST_MAGNIFICATION
 # Twice what noise reaches at its best pose. Fainter picks may be mostly junk, which nothing fits.
@@ -70,7 +71,9 @@ def in_images(poses: PoseEvidence, picks: Picks, radius_angstrom: float) -> Pres
     return Presence(None, f"Single images cannot confirm the homolog: {obstacle}.")
 
 
-def in_moments(moments: MomentsEvidence, snr: float, *, is_dense: bool = False) -> Presence:
+def in_moments(
+    moments: MomentsEvidence, snr: float, *, is_dense: bool = False, most_left: float = _SUBUNIT
+) -> Presence:
     """Second moments can rule a homolog out, and can find it likely. They cannot prove it."""
     fit, doubt = moments.homolog_fit, moments.homolog_fit.doubt
     if not fit.has_signal:
@@ -80,7 +83,7 @@ def in_moments(moments: MomentsEvidence, snr: float, *, is_dense: bool = False) 
         return Presence(False, f"{left}, and no compact change to it helps much.")
     is_new = moments.relative_difference > _MOSTLY_NEW or fit.explained_share < _LEAST_EXPLAINED
     # Among close neighbours, a fit turns any misfit into density.
-    is_like = moments.left < max(0 if is_dense else _LEFT_IF_LIKE * fit.signal, doubt)
+    is_like = moments.left < max(0 if is_dense else most_left * fit.signal, doubt)
     is_exact = moments.left + fit.standard_error < _LEFT_BY_NEW_MAP * fit.signal
     if not (is_exact if is_new else is_like):
         return Presence(
@@ -91,17 +94,11 @@ def in_moments(moments: MomentsEvidence, snr: float, *, is_dense: bool = False) 
     return Presence(True, "The second moments are like the homolog's.")
 
 
-def why_blind(moments: MomentsEvidence) -> str | None:
-    """Say why the moments could hide even a missing subunit: in their noise, or in their misfit."""
-    fit = moments.homolog_fit
-    if _SUBUNIT * fit.signal >= max(fit.doubt, moments.left):
+def why_blind(fit: HomologFit) -> str | None:
+    """Say why the moments could hide even a missing subunit, if they could."""
+    if _SUBUNIT * fit.signal >= fit.doubt:
         return None
-    if fit.doubt > moments.left:
-        return "The particles are too few or too faint to show even a missing subunit."
-    return (
-        f"{moments.left / fit.signal:.0%} of the particles' signal is unexplained, which could "
-        "hide a missing subunit. The picks may be rough, or it may be another molecule."
-    )
+    return "The particles are too few or too faint to show even a missing subunit."
 
 
 def likeliest_cause(moments: MomentsEvidence, picks: Picks, radius_angstrom: float) -> str:

@@ -31,6 +31,7 @@ from oe_framework.runtime.registry import describe
 # With this much scatter, in units of the protein's density, a difference runs through the whole
 # molecule, as between two conformations. A change of scale or a shell cannot be told from it.
 _PERVASIVE = 0.1
+_LEFT_BY_A_START = 0.25  # Of the signal. Right homologs leave a fifth of that of raw picks.
 LARGE_DIFFERENCE = 0.4  # Past this share of the homolog, second moments may have other solutions.
 NOTABLE_SCALE = 0.01  # A pixel size that is this far off is worth correcting.
 
@@ -60,8 +61,8 @@ class MomentsFit:
 
     @cached_property
     def is_likely(self) -> bool:
-        """Whether the moments are like the homolog's, so that the fit can be believed."""
-        return bool(in_moments(self.evidence, snr=0).is_there)
+        """Whether the moments are like the homolog's, so that the fit is a fair start."""
+        return bool(in_moments(self.evidence, snr=0, most_left=_LEFT_BY_A_START).is_there)
 
     @property
     def magnification(self) -> float:

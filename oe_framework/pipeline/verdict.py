@@ -107,4 +107,4 @@ def _search_moments(plan: Plan, homolog: Homolog, fit: MomentsFit) -> Search:
         regions, rest = find_regions(comparison)
     else:
         regions, rest = [], Scan(comparison, 0 * comparison.difference.data)
-    return Search(regions, rest, why_blind(fit.evidence))
+    return Search(regions, rest, why_blind(fit.evidence.homolog_fit))

@@ -3,7 +3,7 @@ import pytest
 from oe_framework import Verdict
 from oe_framework.inference.decision import Rule, Search, decide
 from oe_framework.inference.evidence import Compactness, HomologFit, MomentsEvidence
-from oe_framework.inference.presence import Presence, why_blind
+from oe_framework.inference.presence import Presence, in_moments, why_blind
 from oe_framework.model.held_out import HeldOut
 
 PROVED, LIKELY = Presence(True, "proved", is_proof=True), Presence(True, "likely")
@@ -33,16 +33,17 @@ def test_a_likeness_is_searched_but_confirms_nothing():
     assert decide([PROVED], lambda: FOUND).is_confirmed
 
 
-@pytest.mark.parametrize(
-    ("signal", "unexplained", "words"),
-    [(1e4, 1e3, None), (1e4, 2e3, "20% of the particles' signal"), (400, 0, "too faint")],
-)
-def test_moments_are_blind_where_noise_or_misfit_could_hide_a_subunit(signal, unexplained, words):
+@pytest.mark.parametrize(("left", "is_there"), [(0.1, True), (0.2, None), (0.5, False)])
+def test_a_misfit_as_large_as_a_subunit_is_no_likeness(left, is_there):
     evidence = MomentsEvidence(
-        homolog_fit=HomologFit(freedom=100, signal=signal, unexplained=unexplained, noise=1),
+        homolog_fit=HomologFit(freedom=100, signal=1e4, unexplained=1e4 * left, noise=1),
         held_out=HeldOut(homolog_chi2=300, map_chi2=300, noise_chi2=200, z_score=0),
         compactness=Compactness(height=0, scatter=0),
         relative_difference=0,
     )
-    reason = why_blind(evidence)
-    assert reason is None if words is None else words in reason
+    assert in_moments(evidence, snr=100).is_there is is_there
+
+
+def test_moments_are_blind_where_noise_could_hide_a_subunit():
+    strong, faint = (HomologFit(freedom=100, signal=s, unexplained=0, noise=1) for s in (1e4, 400))
+    assert why_blind(strong) is None and "too faint" in why_blind(faint)
