@@ -20,8 +20,8 @@ from oe_framework.runtime.parallel import (
 )
 
 COLUMNS = tuple(attrs.fields_dict(Placements))  # A checkpoint with others is of no use.
-_REMOTE_CHUNKS = 8  # Enough work to hide the cost of a task.
-_REMOTE_WINDOW = 64  # Tasks under way. On an executor that is not Dask's, each holds the map.
+_REMOTE_CHUNKS = 8  # Enough work to hide the cost of sending the map with it.
+_REMOTE_WINDOW = 64  # Each task under way holds a copy of the map.
 
 _log = logging.getLogger(__name__)
 

@@ -2,10 +2,8 @@
 
 import contextlib
 import logging
-import operator
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, wait
 from functools import partial
@@ -43,27 +41,15 @@ def _on_worker(function: Callable[[T], R], item: T) -> R:
         return function(item)
 
 
-def _itself(item: T) -> T:
-    return item
-
-
 @attrs.frozen
 class _Watched:
     client: Any
     warned: set[str] = attrs.Factory(set)
-    sent: dict[Any, Any] = attrs.Factory(dict)
 
     def submit(self, function: Any, /, *args: Any) -> "_Task":
         if self.client.status != "running":
             raise _failure("the Dask scheduler was lost")
-        # A function may hold maps, so it is sent once. As a task's result, and unlike scattered
-        # data, it outlives any worker.
-        if function not in self.sent:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
-                self.sent[function] = self.client.submit(partial(_itself, function), pure=False)
-        future = self.client.submit(operator.call, self.sent[function], *args, pure=False)
-        return _Task(self.client, future, self.warned)
+        return _Task(self.client, self.client.submit(function, *args), self.warned)
 
 
 @attrs.frozen
