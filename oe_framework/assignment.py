@@ -17,6 +17,7 @@ from oe_framework.results.result import Result
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import PathLike, writing
 from oe_framework.runtime.parallel import Submitter, running
+from oe_framework.runtime.text import write_text
 from oe_framework.sites.sites import State
 
 
@@ -77,7 +78,7 @@ class Assignment:
         if text is None:
             raise InputError(f"{path}: the images are in memory, so no STAR file could name them")
         with writing(Path(path), overwrite=overwrite) as scratch:
-            scratch.write_text(text, encoding="utf-8", errors="surrogateescape")
+            write_text(scratch, text)
 
     def _cosets(self, number: int) -> Cosets:
         assert self._record is not None

@@ -77,6 +77,7 @@ def _write_nodes(folder: Path, result: "Result") -> None:
     from oe_framework.io.star import format_star
     from oe_framework.results.result import LISTINGS
     from oe_framework.runtime.files import writing
+    from oe_framework.runtime.text import write_text
 
     nodes = [("map.mrc", 6, "DensityMap.mrc")]
     listings = (name for name in LISTINGS if (folder / name).exists())
@@ -87,8 +88,7 @@ def _write_nodes(folder: Path, result: "Result") -> None:
         "rlnPipeLineNodeTypeLabel": [label for _, _, label in nodes],
     }
     with writing(folder / "RELION_OUTPUT_NODES.star", overwrite=True) as scratch:
-        text = format_star({"output_nodes": columns})
-        scratch.write_text(text, encoding="utf-8", errors="surrogateescape")
+        write_text(scratch, format_star({"output_nodes": columns}))
 
 
 def _particles_label() -> str:

@@ -1,6 +1,6 @@
 """Writing particles as STAR files in the form of RELION 3.1, which later versions read too."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ from oe_framework.io.read import list_particles
 from oe_framework.io.relion import verbatim_columns
 from oe_framework.io.repeats import first_alike
 from oe_framework.io.stacks import StackImages
-from oe_framework.io.star import format_star
+from oe_framework.io.star import Deferred, format_star
 from oe_framework.maths.arrays import Array
 from oe_framework.runtime.errors import InputError
 
@@ -40,18 +40,12 @@ def format_subset(
     *,
     angles_degrees: Array | None = None,
     extra_columns: Mapping[str, Array] | None = None,
-) -> str | None:
-    """Return the text of a STAR file of these particles, or None if their images are in memory.
+) -> Iterator[str] | None:
+    """Return a STAR file of these particles in pieces, or None if their images are in memory.
 
     `particles` are those of `read_particles`, or any subset of them in any order. Their file is
     read again for its columns: all of a STAR file's, and of any other kind those that RELION has
     a label for. The origins, pixel sizes, half sets and CTF state are the particles' present ones.
-
-        moved = attrs.evolve(particles, origins_angstrom=origins)
-        extra = {"rlnClassNumber": classes}
-        text = format_subset(moved, angles_degrees=angles, extra_columns=extra)
-        with writing(path, overwrite=False) as scratch:
-            scratch.write_text(text, encoding="utf-8", errors="surrogateescape")
 
     Args:
         angles_degrees: (n, 3) rot, tilt and psi, to replace any in the file.
@@ -98,7 +92,7 @@ def format_particles(
         **_pose_columns(origins_angstrom, angles_degrees),
         **(extra_columns or {}),
     }
-    return _format(len(names), columns, [])
+    return "".join(_format(len(names), columns, []))
 
 
 def _input_columns(particles: Particles, source: StackImages) -> tuple[_Columns, list[str]]:
@@ -150,7 +144,7 @@ def _pose_columns(origins_angstrom: Array | None, angles_degrees: Array | None) 
     return columns
 
 
-def _format(count: int, columns: _Columns, optics_labels: list[str]) -> str:
+def _format(count: int, columns: _Columns, optics_labels: list[str]) -> Iterator[str]:
     """Move what belongs there to an optics table, with one group for each kind of image."""
     columns = _NO_OPTICS | columns | {"rlnImageDimensionality": 2}
     rows = {label: _for_each_row(values, count) for label, values in columns.items()}
@@ -169,6 +163,8 @@ def _format(count: int, columns: _Columns, optics_labels: list[str]) -> str:
     return format_star({"optics": table, "particles": rows | {"rlnOpticsGroup": groups[first]}})
 
 
-def _for_each_row(values: Any, count: int) -> Array:
+def _for_each_row(values: Any, count: int) -> Any:
+    if isinstance(values, Deferred):
+        return values
     # As objects, texts take no more room than they have already.
     return np.broadcast_to(np.array(values, object) if isinstance(values, list) else values, count)

@@ -1,6 +1,7 @@
 """RELION's STAR files. We go by the columns present, not by the version line."""
 
 import re
+from array import array
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from oe_framework.io.labels import (
     KNOWN_LABELS,
     MATRIX_LABELS,
     OLD_LABELS,
+    OPTICS_LABELS,
     ORIGIN_LABELS,
     PREMULTIPLIED,
     SCALE_CORRECTION,
@@ -109,16 +111,19 @@ def verbatim_columns(
 ) -> tuple[dict[str, Any], list[str]] | None:
     """Return every column of some rows as text, and the labels that the optics table gave.
 
+    A column is `Deferred`, unless it may belong in an optics table.
+
     Returns None if those rows no longer name the images at these `indices` of their stacks.
     """
     tables = read_star(path, KNOWN_LABELS)
     whole = particle_table(tables)
     if numbers.max(initial=0) >= len(whole):
         return None
-    table = whole.take(numbers.tolist())
-    columns = table.read(texts=table.labels)
-    if (_parse_names(table, columns["rlnImageName"])[2] != indices).any():
+    table = whole.take(numbers)
+    columns = table.read(texts=["rlnImageName", *OPTICS_LABELS])
+    if (_parse_names(table, columns.pop("rlnImageName"))[2] != indices).any():
         return None
+    columns = table.deferred() | columns
     optics = _optics_table(tables, whole)
     if optics is None:
         return columns, []
@@ -187,13 +192,15 @@ def _optics_rows(optics: Table, table: Table, wanted: Array | None) -> Array:
 
 def _parse_names(table: Table, names: list[str]) -> tuple[list[str], Array, Array]:
     """Return the stacks' names, and each image's stack and its index there."""
-    parts = [(name if "@" in name else f"1@{name}").partition("@") for name in names]
-    numbers = np.array([int(n) if n.isdecimal() and len(n) < 16 else 0 for n, _, _ in parts], int)
-    for bad in np.flatnonzero(numbers == 0)[:1]:
-        raise InputError(
-            f"{table.where(bad)}: the image name {names[bad]!r} should read NUMBER@STACK, "
-            "with numbers from 1"
-        )
-    files = [file for _, _, file in parts]
-    owners = {file: owner for owner, file in enumerate(dict.fromkeys(files))}
-    return list(owners), np.array([owners[file] for file in files], int), numbers - 1
+    numbers, owners = array("q"), array("q")
+    files: dict[str, int] = {}
+    for row, name in enumerate(names):
+        digits, _, file = (name if "@" in name else f"1@{name}").partition("@")
+        if not (digits.isdecimal() and len(digits) < 16 and (number := int(digits))):
+            raise InputError(
+                f"{table.where(row)}: the image name {name!r} should read NUMBER@STACK, "
+                "with numbers from 1"
+            )
+        numbers.append(number)
+        owners.append(files.setdefault(file, len(files)))
+    return list(files), np.array(owners), np.array(numbers) - 1

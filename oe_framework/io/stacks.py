@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from oe_framework.io.mrc import Header, byte_type, read_header, truncated
-from oe_framework.io.star import unusable_characters
+from oe_framework.io.star import Deferred, unusable_characters
 from oe_framework.maths.arrays import Array
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import opened, reading
@@ -121,8 +121,13 @@ class StackImages:
             files.append(name if path.suffix == ".mrcs" and ":" not in name else f"{name}:mrcs")
         return files
 
-    def relion_names(self, rows: Array) -> list[str]:
+    def relion_names(self, rows: Array) -> Deferred:
         """Return `NUMBER@STACK` for each row."""
         files = self.relion_stacks()
-        pairs = zip(self.indices[rows].tolist(), self.owners[rows].tolist(), strict=True)
-        return [f"{index + 1:06}@{files[owner]}" for index, owner in pairs]
+
+        def names(start: int, stop: int) -> list[str]:
+            some = rows[start:stop]
+            pairs = zip(self.indices[some].tolist(), self.owners[some].tolist(), strict=True)
+            return [f"{index + 1:06}@{files[owner]}" for index, owner in pairs]
+
+        return Deferred(len(rows), names)

@@ -1,7 +1,9 @@
 """The STAR syntax: named blocks of labelled columns. What the labels mean is in `relion.py`."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache, partial
 from itertools import repeat
 from operator import itemgetter
 from pathlib import Path
@@ -12,7 +14,7 @@ import numpy as np
 
 from oe_framework.maths.arrays import Array
 from oe_framework.runtime.errors import InputError
-from oe_framework.runtime.text import read_text
+from oe_framework.runtime.text import Lines
 
 MAX_BYTES = 1 << 33
 MAX_LINE = 100_000
@@ -41,18 +43,38 @@ def split_line(line: str) -> list[str]:
     return [m[m.lastindex or 0] for m in _TOKEN.finditer(line) if m[3] is None]
 
 
+@attrs.frozen
+class Deferred:
+    """A column whose values, from a start to a stop, are made only as it is written."""
+
+    length: int
+    values: Callable[[int, int], Sequence[str]]
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, rows: slice) -> Sequence[str]:
+        return self.values(rows.start, rows.stop)
+
+
 @attrs.frozen(eq=False)
 class Table:
-    """One block. Rows stay as text until columns are asked for, which keeps big files small."""
+    """One block. Rows stay in the file's `text` until they are asked for, which keeps it small.
+
+    Attributes:
+        line_numbers: each row's, from 1.
+        rewritten: the rows that no one line holds, by their line numbers.
+    """
 
     path: Path
     name: str
+    text: Lines
     labels: list[str] = attrs.Factory(list)
-    lines: list[str] = attrs.Factory(list)
-    line_numbers: list[int] = attrs.Factory(list)
+    line_numbers: "array[int]" = attrs.Factory(lambda: array("q"))
+    rewritten: dict[int, str] = attrs.Factory(dict)
 
     def __len__(self) -> int:
-        return len(self.lines)
+        return len(self.line_numbers)
 
     def __contains__(self, label: str) -> bool:
         return label in self.labels
@@ -61,13 +83,26 @@ class Table:
         """Name the file and line of a row, for an error message."""
         return f"{self.path}, line {self.line_numbers[row]}"
 
-    def take(self, rows: Sequence[int]) -> "Table":
+    def take(self, rows: Array) -> "Table":
         """Return a table of only these rows."""
-        return attrs.evolve(
-            self,
-            lines=[self.lines[row] for row in rows],
-            line_numbers=[self.line_numbers[row] for row in rows],
-        )
+        numbers = np.asarray(self.line_numbers)[rows]
+        return attrs.evolve(self, line_numbers=array("q", numbers.tobytes()))
+
+    def lines(self, start: int, stop: int) -> list[str]:
+        """Return the text of some rows."""
+        if not (numbers := self.line_numbers[start:stop]):
+            return []
+        lines = map(str.strip, self.text.take(np.asarray(numbers) - 1))
+        return list(map(self.rewritten.get, numbers, lines))
+
+    def deferred(self) -> dict[str, Deferred]:
+        """Return every column as text, without splitting any row yet."""
+        columns_of = lru_cache(maxsize=1)(self._columns)
+
+        def values(label: str, start: int, stop: int) -> Sequence[str]:
+            return columns_of(start, stop)[label]
+
+        return {label: Deferred(len(self), partial(values, label)) for label in self.labels}
 
     def read(
         self, numbers: Iterable[str] = (), texts: Iterable[str] = (), hints: Iterable[str] = ()
@@ -80,9 +115,10 @@ class Table:
         wanted = {*numbers, *hints}
         arrays = {label: np.empty(len(self)) for label in self.labels if label in wanted}
         lists: dict[str, list[str]] = {label: [] for label in texts if label in self}
-        for start, columns in self._chunks():
-            for label, array in arrays.items():
-                values = array[start : start + _ROWS_AT_ONCE] = numbers_of(columns[label])
+        for start in range(0, len(self), _ROWS_AT_ONCE):
+            columns = self._columns(start, start + _ROWS_AT_ONCE)
+            for label, whole in arrays.items():
+                values = whole[start : start + _ROWS_AT_ONCE] = numbers_of(columns[label])
                 if label not in hints:
                     self._check_finite(values, columns[label], label, start)
             for label, strings in lists.items():
@@ -90,13 +126,12 @@ class Table:
                 strings += map(shared.setdefault, columns[label], columns[label])
         return arrays | lists
 
-    def _chunks(self) -> Iterator[tuple[int, dict[str, Sequence[str]]]]:
-        for start in range(0, len(self), _ROWS_AT_ONCE):
-            lines = self.lines[start : start + _ROWS_AT_ONCE]
-            columns = _plain_columns(lines, len(self.labels)) or self._columns(lines, start)
-            yield start, dict(zip(self.labels, columns, strict=True))
+    def _columns(self, start: int, stop: int) -> dict[str, Sequence[str]]:
+        lines = self.lines(start, stop)
+        columns = _plain_columns(lines, len(self.labels)) or self._split(lines, start)
+        return dict(zip(self.labels, columns, strict=True))
 
-    def _columns(self, lines: list[str], start: int) -> list[Sequence[str]]:
+    def _split(self, lines: list[str], start: int) -> list[Sequence[str]]:
         rows = [split_line(line) for line in lines]
         for offset, row in enumerate(rows):
             if len(row) != len(self.labels):
@@ -123,9 +158,8 @@ def read_star(path: Path, known: Iterable[str] = ()) -> list[Table]:
     spellings = {label.lower(): label for label in known}
     tables: list[Table] = []
     in_loop = False
-    lines = read_text(path, MAX_BYTES).split("\n")
-    if max(map(len, lines)) > MAX_LINE:
-        number = next(n for n, line in enumerate(lines, start=1) if len(line) > MAX_LINE)
+    lines = Lines.read(path, MAX_BYTES)
+    for number in np.flatnonzero(lines.lengths > MAX_LINE)[:1] + 1:
         raise InputError(
             f"{path}, line {number}: it is over {MAX_LINE:,} characters. Check the file"
         )
@@ -134,18 +168,17 @@ def read_star(path: Path, known: Iterable[str] = ()) -> list[Table]:
             continue
         keyword = line[:5].lower() if line[0] in "dDlL" else ""
         if keyword == "data_" and "@" not in line and len(split_line(line)) == 1:
-            tables.append(Table(path, split_line(line)[0][5:]))
+            tables.append(Table(path, split_line(line)[0][5:], lines))
             in_loop = False
         elif keyword == "loop_" and len(split_line(line)[0]) == 5:
             if not tables or tables[-1].labels:
-                tables.append(Table(path, tables[-1].name if tables else ""))
+                tables.append(Table(path, tables[-1].name if tables else "", lines))
             in_loop = True
         elif not tables:
             continue
-        elif line[0] == "_" and not (in_loop and tables[-1].lines):
+        elif line[0] == "_" and not (in_loop and len(tables[-1])):
             _add_label(tables[-1], line, number, in_loop, spellings)
         else:
-            tables[-1].lines.append(line)
             tables[-1].line_numbers.append(number)
     if not tables:
         raise InputError(
@@ -155,14 +188,14 @@ def read_star(path: Path, known: Iterable[str] = ()) -> list[Table]:
     return tables
 
 
-def format_star(blocks: Mapping[str, Mapping[str, Any]]) -> str:
-    """Return the text of a file, given each block's columns by label."""
-    lines = []
+def format_star(blocks: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
+    """Yield the text of a file, a few rows at a time, given each block's columns by label."""
     for name, columns in blocks.items():
-        lines += ["", "# version 30001", "", f"data_{name}", "", "loop_"]
-        lines += [f"_{label} #{number}" for number, label in enumerate(columns, start=1)]
-        lines += map(" ".join, zip(*map(_tokens, columns.values()), strict=True))
-    return "\n".join(lines) + "\n"
+        yield f"\n# version 30001\n\ndata_{name}\n\nloop_\n"
+        yield from (f"_{label} #{number}\n" for number, label in enumerate(columns, start=1))
+        for start in range(0, max(map(len, columns.values())), _ROWS_AT_ONCE):
+            tokens = (_tokens(each[start : start + _ROWS_AT_ONCE]) for each in columns.values())
+            yield "\n".join(map(" ".join, zip(*tokens, strict=True))) + "\n"
 
 
 def _splits_at_spaces(text: str) -> bool:
@@ -190,8 +223,8 @@ def _add_label(
         raise InputError(f"{table.path}, line {number}: over {MAX_COLUMNS:,} columns. Check it")
     table.labels.append(label)
     if not in_loop:
-        table.lines[:] = [" ".join([*table.lines, _token(" ".join(value))])]
-        table.line_numbers[:] = [number]
+        table.rewritten[number] = " ".join([*table.lines(0, len(table)), _token(" ".join(value))])
+        table.line_numbers[:] = array("q", [number])
 
 
 def _tokens(values: Any) -> Iterator[str]:

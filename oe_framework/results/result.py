@@ -30,6 +30,7 @@ from oe_framework.results.record import RunRecord
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import PathLike, check_writable, flush, staging
 from oe_framework.runtime.parallel import running, side_by_side, thread_count
+from oe_framework.runtime.text import write_text
 from oe_framework.sites.answer import Answer, density_file, mask_file, state_file
 from oe_framework.sites.sites import Site, State
 from oe_framework.validation.fsc import ShellCorrelation
@@ -209,16 +210,15 @@ class Result:
         staged = staging(folder, overwrite=overwrite, superseded=_earlier_files)
         with staged as scratch, running(threads=threads):
             # The listing comes last: it is plain Python, which starves the others' small steps.
-            texts, _, star = side_by_side(
+            texts, *_ = side_by_side(
                 lambda: self._pages(record),
                 lambda: self._write_arrays(scratch),
-                lambda: None if listed is None else format_subset(listed),
+                lambda: _write_listing(scratch, listing, listed),
             )
-            texts = {listing: star, **texts} if listing and star else texts
             names = [*(path.name for path in scratch.iterdir()), *texts, "run.json"]
             texts["run.json"] = format_record({**record, "files": sorted(names)})
             for name, text in texts.items():
-                (scratch / name).write_text(text, encoding="utf-8", errors="surrogateescape")
+                write_text(scratch / name, [text])
         return list(record.get("next_steps", ()))
 
     def _write_arrays(self, folder: Path) -> None:
@@ -312,6 +312,11 @@ def check_folder(folder: Path, estimators: Iterable[str], *, overwrite: bool) ->
     """Fail now if a result could not be saved in `folder`."""
     for name in result_files(estimators):
         check_writable(folder / name, overwrite=overwrite)
+
+
+def _write_listing(folder: Path, name: str | None, particles: Particles | None) -> None:
+    if name and particles is not None and (pieces := format_subset(particles)):
+        write_text(folder / name, pieces)
 
 
 def _is_ours(name: str) -> bool:

@@ -111,12 +111,13 @@ def test_a_path_that_relion_cannot_take_is_avoided_or_named(folder, monkeypatch,
     (folder / "a.mrcs").rename(inner / "a.mrcs")
     particles = read(inner)
     monkeypatch.chdir(inner)
-    assert f"000003@{'a.mrcs' if shown else f'{inner}/a.mrcs:mrcs'} " in format_subset(particles)
+    text = "".join(format_subset(particles))
+    assert f"000003@{'a.mrcs' if shown else f'{inner}/a.mrcs:mrcs'} " in text
     assert not path_warnings(particles, Path("map.mrc"))
     assert f"cannot take the {shown or repr(':')}" in path_warnings(particles, inner / "map.mrc")[0]
     monkeypatch.chdir(folder)
     assert [shown in line for line in path_warnings(particles)] == [True] * bool(shown)
-    assert all("000" in line for line in format_subset(particles).splitlines()[-3:])
+    assert all("000" in line for line in "".join(format_subset(particles)).splitlines()[-3:])
 
 
 def test_the_chimerax_script_views_only_what_has_bounds(result):

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import attrs
 import numpy as np
 import pytest
@@ -23,7 +25,7 @@ from oe_framework.io.star import read_star
 
 def written(folder, particles, **options):
     """Return the optics table and the particles' table, as text."""
-    (folder / "out.star").write_text(format_subset(particles, **options))
+    (folder / "out.star").write_text("".join(format_subset(particles, **options)))
     tables = read_star(folder / "out.star")
     assert [table.name for table in tables] == ["optics", "particles"]
     return [table.read(texts=table.labels) for table in tables]
@@ -119,3 +121,16 @@ def test_images_with_no_ctf_get_the_optics_that_relion_insists_on(folder):
     assert {"rlnVoltage", "rlnSphericalAberration", "rlnImagePixelSize"} <= optics.keys()
     with pytest.raises(InputError, match="--no-ctf"):
         read_particles(folder / "out.star")
+
+
+def test_many_rows_are_written_without_ever_being_text_all_at_once(folder):
+    particles, count = read(folder), 20_000
+    head, _, last = TEXT.rstrip().rpartition("\n")
+    (folder / "p.star").write_text(head + f"\n{last}" * count)
+    many = attrs.evolve(particles[np.full(count, 2)], numbers=2 + np.arange(count))
+    pieces = format_subset(many, angles_degrees=np.random.default_rng(0).random((count, 3)))
+    tracemalloc.start()
+    written_bytes = sum(map(len, pieces))
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert written_bytes > 100 * count and peak_bytes < written_bytes / 2

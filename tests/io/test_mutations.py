@@ -68,7 +68,7 @@ def use_particles(path):
     assert np.isfinite(particles.origins_angstrom).all()
     assert np.isfinite(particles.ctf.evaluate(np.full(1, 0.1), np.zeros(1))).all()
     handed_on = path.with_name("out.star")
-    handed_on.write_text(format_subset(particles), encoding="utf-8")
+    handed_on.write_text("".join(format_subset(particles)), encoding="utf-8")
     np.testing.assert_array_equal(read_particles(handed_on).images(), particles.images())
 
 

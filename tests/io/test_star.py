@@ -165,7 +165,7 @@ def test_damaged_stacks_name_the_image(folder):
 )
 def test_star_values_survive_a_round_trip(tmp_path, values):
     (tmp_path / "t.star").write_text(
-        format_star({"t": {"a": values, "b": values[::-1]}}), encoding="utf-8"
+        "".join(format_star({"t": {"a": values, "b": values[::-1]}})), encoding="utf-8"
     )
     assert read_star(tmp_path / "t.star")[0].read(texts="ab") == {"a": values, "b": values[::-1]}
 
@@ -204,7 +204,7 @@ def test_one_quoted_row_among_many_plain_ones_is_read_alike(tmp_path):
     names = [f"n{row}" for row in range(1500)]
     names[700] = "with a space"
     columns = {"name": names, "row": np.arange(1500), "same": np.full(1500, 2.5)}
-    (tmp_path / "t.star").write_text(format_star({"t": columns}))
+    (tmp_path / "t.star").write_text("".join(format_star({"t": columns})))
     found = read_star(tmp_path / "t.star")[0].read(["row", "same"], ["name"])
     assert found["name"] == names
     assert (found["row"] == np.arange(1500)).all() and (found["same"] == 2.5).all()
@@ -226,4 +226,4 @@ def test_a_short_row_is_not_made_up_for_by_a_long_one(tmp_path):
 
 
 def test_a_column_that_is_constant_but_for_its_last_row_is_written_in_full():
-    assert format_star({"t": {"a": np.array([7, 7, 8])}}).split()[-3:] == ["7", "7", "8"]
+    assert "".join(format_star({"t": {"a": np.array([7, 7, 8])}})).split()[-3:] == ["7", "7", "8"]

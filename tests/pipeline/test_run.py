@@ -110,7 +110,7 @@ def test_optics_groups_of_other_boxes_and_pixels_are_combined(pair, tmp_path):
         simulation = Microscope(snr=snr).simulate(pair[0].resampled(box, pixel), 1500, seed=seed)
         simulation.save(tmp_path / str(box))
         part = read_particles(tmp_path / str(box) / "particles.star")
-        names += part.source.relion_names(part.rows)
+        names += part.source.relion_names(part.rows)[0 : len(part)]
         boxes, pixels, defoci = (
             boxes + [box] * 1500,
             pixels + [pixel] * 1500,
