@@ -56,14 +56,14 @@ def measure_crowding(
     rings = Neighbours.build(forward, homolog)
     counts, gain = _counts(alone.likelihood, alone.imaging, rings)
     clear = rings.distances_angstrom > _CLEAR * reach_angstrom
-    if counts[clear].sum() < _FEWEST:
+    # Rings also fit a molecule that is larger than the homolog, but that leaves the rim empty.
+    if counts[clear].sum() < _FEWEST or (gain < _LEAST_GAIN and not is_filled):
         return None
     # Dense neighbours have misled the envelope, on which the counts and their gain depend.
     joint = Likelihood(forward, homolog, (*alone.likelihood.conditions, rings))
     better, better_gain = _counts(alone.likelihood, joint.fit(joint.start()).imaging, rings)
     if better[clear].sum() >= _FEWEST:
-        # Rings also fit a molecule that is larger than the homolog, but that leaves the rim empty.
-        counts, gain = better, max(gain, better_gain) if is_filled else gain
+        counts, gain = better, max(gain, better_gain)
     if gain < _LEAST_GAIN:
         return None
     first, typical = np.quantile(

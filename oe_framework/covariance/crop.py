@@ -17,7 +17,7 @@ from oe_framework.maths.band import Band
 from oe_framework.runtime.errors import InputError
 
 _CHUNK_BYTES = 2_400_000  # Images stay in the processor's cache from reading to cropping.
-BACKGROUND_RADIUS = 0.47  # Of the box's width. An image is normalised by what lies past it.
+_BACKGROUND_RADIUS = 0.47  # Of the box's width. An image is normalised by what lies past it.
 _BACKGROUND_PIXELS = 3000
 _RUN = 8  # Pixels. NumPy gathers 32 bytes as quickly as 4.
 _LARGEST = 1e17  # Much past this, a sum of squares overflows in float32.
@@ -40,8 +40,8 @@ class Cropped:
 
 
 @attrs.frozen(eq=False)
-class _Background:
-    """The pixels past `BACKGROUND_RADIUS`, in the runs of neighbours that hold any of them.
+class Background:
+    """The pixels past `_BACKGROUND_RADIUS`, in the runs of neighbours that hold any of them.
 
     Attributes:
         weights: for each pixel of those runs, its share of the background.
@@ -52,8 +52,9 @@ class _Background:
     weights: Array
 
     @classmethod
-    def of(cls, box: int) -> "_Background":
-        is_past = distances(*[centred_axis(box)] * 2) >= BACKGROUND_RADIUS * box
+    @lru_cache(maxsize=8)
+    def of(cls, box: int) -> "Background":
+        is_past = distances(*[centred_axis(box)] * 2) >= _BACKGROUND_RADIUS * box
         every = math.ceil(is_past.sum() / _BACKGROUND_PIXELS)
         is_past[np.arange(box) % every > 0] = False
         length = math.gcd(box**2, _RUN)
@@ -88,7 +89,7 @@ class Crop:
     _waves: Array = attrs.field(eq=False)
     _corners: Array = attrs.field(eq=False)
     _quadrant_index: Array = attrs.field(eq=False)
-    _background: _Background = attrs.field(eq=False)
+    _background: Background = attrs.field(eq=False)
 
     @property
     def width(self) -> int:
@@ -181,7 +182,7 @@ def crop(band: Band, box: int, pixel_size_angstrom: float) -> Crop:
     pairs = (cos, cos), (sin, sin), (cos, sin), (sin, cos)
     index = np.stack([down[y] * 2 * width + across[x] for down, across in pairs])
     waves, corners = _waves(box, width)[order], _corners(width).take(order, axis=1)
-    return Crop(band, box, pixel_size_angstrom, kx, ky, waves, corners, index, _Background.of(box))
+    return Crop(band, box, pixel_size_angstrom, kx, ky, waves, corners, index, Background.of(box))
 
 
 def _quadrant(reach: float) -> tuple[Array, Array]:

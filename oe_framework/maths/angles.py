@@ -4,6 +4,8 @@ import numpy as np
 
 from oe_framework.maths.arrays import Array
 
+_CROSS = np.cross(np.eye(3), np.eye(3)[:, None])  # For each axis, the matrix that crosses with it.
+
 
 def euler_matrices(angles_degrees: Array) -> Array:
     """Turn (n, 3) RELION angles (rot, tilt, psi) into matrices from map to image coordinates."""
@@ -18,11 +20,25 @@ def euler_matrices(angles_degrees: Array) -> Array:
 
 def angles_of_rotation_vectors(vectors: Array) -> Array:
     """Turn cryoSPARC's (n, 3) poses, in radians, into RELION's angles in degrees."""
-    half = np.linalg.norm(vectors.astype(float), axis=1) / 2
-    (x, y, z), w = vectors.T * np.sinc(half / np.pi) / 2, np.cos(half)
+    x, y, z, w = quaternions_of(vectors).T
     total, gap = np.arctan2(z, w), np.arctan2(-x, y)  # Half of rot + psi and of rot − psi.
     tilt = 2 * np.arctan2(np.hypot(x, y), np.hypot(z, w))
     return np.degrees(np.column_stack([total + gap, tilt, total - gap]))
+
+
+def quaternion_matrices(quaternions: Array) -> Array:
+    """Turn (n, 4) unit quaternions (x, y, z, w) into (n, 3, 3) rotations.
+
+    SciPy has this too, in a package whose import takes as long as a round of poses.
+    """
+    cross = np.tensordot(quaternions[:, :3], _CROSS, 1)
+    return np.eye(3) + 2 * (quaternions[:, 3, None, None] * cross + cross @ cross)
+
+
+def quaternions_of(vectors: Array) -> Array:
+    """Return the (n, 4) quaternions of (n, 3) rotation vectors, in radians."""
+    half = np.linalg.norm(vectors.astype(float), axis=1, keepdims=True) / 2
+    return np.hstack([vectors * np.sinc(half / np.pi) / 2, np.cos(half)])
 
 
 def euler_angles(matrices: Array) -> Array:

@@ -170,7 +170,7 @@ def _measured(final: FinalMap, templates: Sequence[_Template]) -> tuple[Copies, 
             components.append(
                 Component(grid.volume(own * shape), template.part.copies.rotations, level)
             )
-        gauge, kept = Gauge.of(half.model, difference, other, components), np.flatnonzero(half.kept)
+        gauge, kept = Gauge(half.model, difference, other, components), np.flatnonzero(half.kept)
         return gauge(half.images[kept], half.draws.poses[kept]), np.isin(kept, half.having)
 
     copies, has = zip(*threaded_map(measure, (0, 1)), strict=True)

@@ -29,7 +29,6 @@ from oe_framework.model.reconstruction import Reconstruction
 from oe_framework.pipeline.estimation import LARGE_DIFFERENCE, MomentsFit
 from oe_framework.pipeline.extent import Extent
 from oe_framework.pipeline.plan import MANY_MORE, Plan
-from oe_framework.poses import kernels
 from oe_framework.poses.final_map import FinalMap, final_map
 from oe_framework.poses.forward import telling_angstrom
 from oe_framework.poses.grid import Grid
@@ -102,11 +101,6 @@ class Posed:
         difference = final.difference * self.differs
         half = attrs.evolve(state.halves[0], model=final.model, difference=difference)
         return Sorter.of(half, state, final.offset)
-
-
-def load_loops() -> None:
-    """Call a compiled loop. The first call starts the compiler, even if it has nothing to do."""
-    kernels.centred(np.ones((1, 1), np.complex64), np.zeros((1, 2)), np.ones((2, 1), np.float32))
 
 
 def refine_poses(

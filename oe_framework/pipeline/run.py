@@ -1,6 +1,5 @@
 """The stages in order: read → pass → conditions → estimate → poses → decide → sites → result."""
 
-import contextlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -27,7 +26,7 @@ from oe_framework.pipeline.sites import find_sites
 from oe_framework.pipeline.verdict import allowed_map, decision_of
 from oe_framework.results.result import Result
 from oe_framework.runtime.errors import InputError
-from oe_framework.runtime.parallel import meanwhile, threaded_map
+from oe_framework.runtime.parallel import threaded_map
 
 if TYPE_CHECKING:
     from oe_framework.pipeline.refinement import Posed
@@ -47,13 +46,12 @@ def reconstruct(
         plan = plan if mask is None else plan.within(homolog.mask_on_axes(mask))
     with log.timed("particles"):
         data = take_data(plan, given, [homolog])
-    can_pose = isinstance(data, Particles) and _can_pose(plan, data, homolog)
-    with log.timed("pass"), meanwhile(_load_poses) if can_pose else contextlib.nullcontext():
+    with log.timed("pass"):
         moments = pass_over(plan, data, [homolog])
     with log.timed("model"):
         extent = find_extent(plan, moments, [homolog])
 
-    if isinstance(data, Particles) and can_pose:
+    if isinstance(data, Particles) and _can_pose(plan, data, homolog):
         fit, posed = _with_poses(plan, data, moments, homolog, extent)
     else:
         fit, posed = _without_poses(plan, moments, homolog, extent), None
@@ -128,13 +126,6 @@ def _can_pose(plan: Plan, data: Particles, homolog: Homolog) -> bool:
     cycles = data.box * data.pixel_size_angstrom / max(asked, homolog.resolution_angstrom)
     has_images = np.bincount(data.half_sets, minlength=2).min() >= _FEWEST_IMAGES
     return bool((plan.delivers_poses or plan.recentre) and cycles >= _FEWEST_CYCLES and has_images)
-
-
-def _load_poses() -> None:
-    """That takes half a second of plain Python, for which the pass leaves room."""
-    from oe_framework.pipeline import refinement
-
-    refinement.load_loops()
 
 
 def _with_poses(

@@ -176,7 +176,7 @@ def settled(
     scaled = [
         attrs.evolve(c, density=grid.volume(on_grid(c.density).data / unit)) for c in components
     ]
-    return state, Gauge.of(state.halves[0].model, difference.data / unit, other.data / unit, scaled)
+    return state, Gauge(state.halves[0].model, difference.data / unit, other.data / unit, scaled)
 
 
 def _sorter(reference: Reference, particles: Particles) -> Sorter:

@@ -1,6 +1,7 @@
 """What single images say of each copy of each part: the h and H of `model/patterns.py`."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -25,24 +26,20 @@ class Gauge:
     """Measures the copies of some components, whose densities are on the model's grid.
 
     Attributes:
-        mean: the padded transform of the mean map.
-        other: that of what differs besides the copies.
-        parts: that of one copy of each component.
+        difference: holds each copy at its occupancy, and the `other` density too.
+        other: what differs besides the copies.
     """
 
     model: ForwardModel
-    components: Sequence[Component]
-    mean: Array
+    difference: Array
     other: Array
-    parts: Sequence[Array]
+    components: Sequence[Component]
 
-    @classmethod
-    def of(
-        cls, model: ForwardModel, difference: Array, other: Array, components: Sequence[Component]
-    ) -> "Gauge":
-        """The `difference` holds each copy at its occupancy, and the `other` density too."""
-        parts = [model.padded_of(each.density.data) for each in components]
-        return cls(model, components, model.padded(difference), model.padded_of(other), parts)
+    @cached_property
+    def _padded(self) -> list[Array]:
+        """The transforms of the mean map, the other density, and one copy of each component."""
+        densities = self.other, *(each.density.data for each in self.components)
+        return [self.model.padded(self.difference), *map(self.model.padded_of, densities)]
 
     @property
     def levels(self) -> Array:
@@ -56,22 +53,22 @@ class Gauge:
         )
 
     def _of(self, images: Images, poses: Poses) -> Copies:
-        model, levels = self.model, self.levels
+        model, levels, (whole, besides, *parts) = self.model, self.levels, self._padded
         k, whitening = model.grid.k, np.sqrt(images.ctf_squared * model.inverse_noise)
 
         def mean_at(step: Array) -> Array:
             moved = poses.stepped(np.tile(step, (len(poses), 1)))
-            return kernels.slices(self.mean, moved.rotations, k)
+            return kernels.slices(whole, moved.rotations, k)
 
         copies = [
             kernels.slices(padded, single(poses.rotations @ turn), k)
-            for padded, component in zip(self.parts, self.components, strict=True)
+            for padded, component in zip(parts, self.components, strict=True)
             for turn in component.copies
         ]
         mean = mean_at(np.zeros(5))
         turns = [(mean_at(step) - mean) / _TURN for step in _TURN * np.eye(3, 5)]
         shifts = [np.complex64(1j * TAU) * axis * mean for axis in k]
-        other = kernels.slices(self.other, poses.rotations, k)
+        other = kernels.slices(besides, poses.rotations, k)
         columns = np.stack([mean, other, *turns, *shifts, *copies], axis=1)
         columns = (columns * whitening[:, None]).view(np.float32)
         seen = kernels.centred(np.ascontiguousarray(images.seen), poses.shifts, k)

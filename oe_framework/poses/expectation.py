@@ -69,6 +69,22 @@ class Sampler:
     is_thorough: bool = False
     orientations: Array | None = None
 
+    @classmethod
+    def of(
+        cls,
+        model: ForwardModel,
+        difference: Array | float,
+        occupancy: float = 1.0,
+        orientations: Array | None = None,
+    ) -> "Sampler":
+        return cls(
+            model=model,
+            padded=model.padded(difference),
+            lacking=model.padded(0.0) if occupancy < 1 else None,
+            occupancy=occupancy,
+            orientations=orientations,
+        )
+
     @cached_property
     def mean_padded(self) -> Array:
         """That of the mean over the states."""

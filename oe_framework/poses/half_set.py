@@ -15,7 +15,7 @@ from oe_framework.poses.forward import ForwardModel
 from oe_framework.poses.grid import Grid
 from oe_framework.poses.images import CHUNK, Images, PowerRange, chunks
 from oe_framework.poses.maximisation import Linearised
-from oe_framework.poses.outliers import Cutoffs, MapTest
+from oe_framework.poses.outliers import MapTest, Sieve
 from oe_framework.poses.pose import PosePrior
 from oe_framework.poses.search import Templates, slices_all_round
 from oe_framework.runtime.parallel import side_by_side, threaded_map
@@ -39,7 +39,7 @@ class HalfSet:
     Attributes:
         occupancy: the share of the particles that has the difference.
         draws: the poses of the first images. The rest have yet to be searched.
-        gains: what each of those gains by the map, in log-likelihood.
+        sieve: which of those hold the molecule.
         backprojection: of the last rounds, averaged.
     """
 
@@ -49,23 +49,20 @@ class HalfSet:
     difference: Array
     occupancy: float = 1.0
     draws: Draws = attrs.Factory(Draws.none)
-    gains: Array = attrs.Factory(lambda: np.zeros(0))
+    sieve: Sieve = attrs.Factory(Sieve.none)
     backprojection: Backprojection | None = None
 
-    @functools.cached_property
-    def sound(self) -> Array:
-        """(n,) false for the images that are junk, whatever the map."""
-        return self.power_range.admits(self.images)
-
-    @functools.cached_property
-    def cutoffs(self) -> Cutoffs:
-        sound = self.sound[: len(self.draws)]
-        return Cutoffs.of(self.draws.contrasts[sound], self.gains[sound])
+    def with_draws(self, draws: Draws, gains: Array) -> "HalfSet":
+        """Take on every image's draw, and what it gains by the map."""
+        sound = self.sieve.sound
+        if len(sound) < len(draws):
+            sound = self.power_range.admits(self.images)
+        return attrs.evolve(self, draws=draws, sieve=Sieve.of(sound, draws.contrasts, gains))
 
     @property
     def kept(self) -> Array:
         """(drawn,) true for the picks that hold the molecule."""
-        return self.sound[: len(self.draws)] & self.cutoffs.admits(self.draws.contrasts, self.gains)
+        return self.sieve.kept
 
     @property
     def having(self) -> Array:
@@ -121,18 +118,7 @@ class HalfSet:
         return attrs.evolve(self, model=model, difference=difference, backprojection=None)
 
     def sampler(self, orientations: Array | None = None) -> Sampler:
-        model = self.model
-        padded, lacking = (
-            model.padded(self.difference),
-            model.padded(0.0) if self.occupancy < 1 else None,
-        )
-        return Sampler(
-            model=model,
-            padded=padded,
-            lacking=lacking,
-            occupancy=self.occupancy,
-            orientations=orientations,
-        )
+        return Sampler.of(self.model, self.difference, self.occupancy, orientations)
 
     def searching(self, sampler: Sampler, group: Array, rng: np.random.Generator) -> Sampler:
         """Give a sampler the templates of its mean map."""
@@ -148,8 +134,9 @@ class HalfSet:
     def amplitudes(self, piece: Array) -> Amplitudes:
         """Return how much of a density each kept image shows, beside the homolog."""
         model, kept = self.model, np.flatnonzero(self.kept)
-        rest, padded = side_by_side(lambda: model.padded(0.0), lambda: model.padded_of(piece))
-        sampler = Sampler(model=model, padded=rest)
+        sampler, padded = side_by_side(
+            lambda: Sampler.of(model, 0.0), lambda: model.padded_of(piece)
+        )
 
         def measure(part: slice) -> Amplitudes:
             rows = kept[part]
@@ -255,7 +242,7 @@ def redrawn(
         images = half.images[rows]
         draws = sampler.draw(sampler.posterior(images), last, rng)
         if test is None or (sampler is near and not sort):
-            return draws, half.gains[rows]
+            return draws, half.sieve.gains[rows]
         return draws, test.gains(images, draws.poses)
 
     samplers = list(threaded_map(prepare, range(len(halves))))
@@ -265,11 +252,8 @@ def redrawn(
     parts: list[list[tuple[Draws, Array]]] = [[] for _ in halves]
     for (index, _), part in zip(tasks, threaded_map(draw, tasks), strict=True):
         parts[index].append(part)
+    drawn = [zip(*own, strict=True) for own in parts]
     return [
-        attrs.evolve(
-            half,
-            draws=Draws.joined([draws for draws, _ in own]),
-            gains=np.concatenate([gains for _, gains in own]),
-        )
-        for half, own in zip(halves, parts, strict=True)
+        half.with_draws(Draws.joined(draws), np.concatenate(gains))
+        for half, (draws, gains) in zip(halves, drawn, strict=True)
     ]

@@ -1,13 +1,14 @@
 """Particle images as rows of Fourier values, weighted by their CTF, and their power."""
 
+from functools import lru_cache
+
 import attrs
 import numpy as np
 
-from oe_framework.covariance.accumulate import SAMPLE_BATCH
-from oe_framework.covariance.crop import BACKGROUND_RADIUS
+from oe_framework.covariance.crop import Background
 from oe_framework.covariance.survey import outlier_margin
 from oe_framework.data.particles import Particles, blanked
-from oe_framework.maths.arrays import TAU, Array, centred_axis, distances, single
+from oe_framework.maths.arrays import TAU, Array, centred_axis, single
 from oe_framework.maths.rows import Rows
 from oe_framework.poses import kernels
 from oe_framework.poses.grid import Grid
@@ -15,6 +16,7 @@ from oe_framework.runtime.parallel import threaded_map
 
 _NEAR_ZERO = 0.01  # A CTF below this is not divided out.
 CHUNK = 256  # Images to a task. It is fixed, so that any number of threads gives the same draws.
+_READ_AT_ONCE = 64  # Images. They stay in the processor's cache.
 _BLANK = -60.0  # No image with anything in it has so little power.
 
 
@@ -47,7 +49,7 @@ class Images(Rows):
         """White noise of unit variance has unit power, as in the pass. Particles become bright."""
         shape = len(particles), grid.k.shape[1]
         seen, power = np.empty(shape, np.complex64), np.ones(shape, np.float32)
-        for rows in particles.batches(SAMPLE_BATCH):
+        for rows in particles.batches(_READ_AT_ONCE):
             batch = particles[rows]
             shifts = batch.origins_angstrom / grid.width_angstrom
             values = kernels.centred(_transforms(batch, grid, normalise), shifts, grid.k)
@@ -61,26 +63,35 @@ class Images(Rows):
 
 
 def _transforms(batch: Particles, grid: Grid, normalise: bool) -> Array:
-    """Return (n, points). An image that is wider than the others loses its rim."""
-    images, axis = single(blanked(batch.images())), centred_axis(batch.box)
-    background = single(distances(axis, axis) >= BACKGROUND_RADIUS * batch.box).ravel()
-    background /= background.sum()
-    with np.errstate(invalid="ignore"):
-        levels = images.reshape(len(images), -1) @ background
-        images = images - levels[:, None, None]
-    images[~np.isfinite(levels)] = 0  # A damaged image counts as blank.
-    places = axis * batch.pixel_size_angstrom / grid.width_angstrom
+    """Return (n, points). A damaged image counts as blank."""
+    images = single(blanked(batch.images()))
+    down, across, flat = _waves(grid, batch.box, batch.pixel_size_angstrom)
+    (kx, ky), reach = grid.k.astype(int), int(grid.limit)
+    with np.errstate(invalid="ignore", over="ignore"):
+        levels, variances = Background.of(batch.box).moments(images)
+        rows = (images.reshape(-1, batch.box) @ across).view(np.complex64)
+        values = (down @ rows.reshape(len(images), batch.box, -1)).reshape(len(images), -1)
+        values = values.take((ky + reach) * (reach + 1) + kx, axis=1)
+        values -= levels[:, None] * flat
+        if normalise:
+            values *= 1 / np.sqrt(np.where(variances > 0, variances, np.inf))[:, None]
+        values[~np.isfinite(values[:, 0] + variances)] = 0
+    return values
+
+
+@lru_cache(maxsize=8)
+def _waves(grid: Grid, box: int, pixel_size_angstrom: float) -> tuple[Array, Array, Array]:
+    """Return the waves along y and along x, and the (points,) transform of an image of ones.
+
+    Those along x have their real and imaginary parts in turns, for half the work on real pixels.
+    An image that is wider than the others loses its rim.
+    """
+    places = centred_axis(box) * pixel_size_angstrom / grid.width_angstrom
     inside, reach = np.abs(places + 1e-4) < 0.5, int(grid.limit)
     waves = np.exp(-1j * TAU * np.outer(np.arange(-reach, reach + 1), places)) * inside
     waves = (waves / np.sqrt(inside.sum())).astype(np.complex64)
-    # Real pixels times interleaved real and imaginary parts: half the work of a complex product.
-    across = (images @ waves[reach:].T.copy().view(np.float32)).view(np.complex64)
-    kx, ky = grid.k.astype(int)
-    values = (waves @ across).reshape(len(images), -1).take((ky + reach) * (reach + 1) + kx, 1)
-    if normalise:
-        deviations = np.sqrt(np.square(images, out=images).reshape(len(images), -1) @ background)
-        values *= 1 / np.where(deviations > 0, deviations, np.inf)[:, None]
-    return values
+    flat = waves.sum(axis=1)[grid.k.astype(int) + reach].prod(axis=0)
+    return waves, waves[reach:].T.copy().view(np.float32), flat
 
 
 @attrs.frozen(kw_only=True)

@@ -26,7 +26,7 @@ _POWERS = np.r_[0, np.geomspace(0.03, 4, 10)]
 _CHANCE, _PAST_CHANCE = 10.0, 25.0
 _LIKE_SHAPE = 0.1  # Of a good pick's gain: the most that a molecule of like shape gains.
 _CHANCE_DEVIATION = 0.9  # Of a gain's square root, which is like a z-score.
-_STEPS = 30
+_STEPS, _SETTLED = 30, 1e-3  # A smaller change in every pick's probability moves none across.
 _EMPTY = 0.45  # Of a good pick's contrast. Below this, a box is taken to hold no particle.
 _GOOD_QUANTILE = 0.7  # A set with 70% of its boxes empty still has a good pick here.
 
@@ -50,6 +50,31 @@ class Cutoffs:
 
 
 @attrs.frozen(eq=False)
+class Sieve:
+    """Which of a sample's n picks hold the molecule.
+
+    Attributes:
+        sound: (n,) false for the images that are junk, whatever the map.
+        gains: (n,) what each gains by the map, in log-likelihood.
+    """
+
+    sound: Array
+    gains: Array
+    cutoffs: Cutoffs
+    kept: Array
+
+    @classmethod
+    def of(cls, sound: Array, contrasts: Array, gains: Array) -> "Sieve":
+        cutoffs = Cutoffs.of(contrasts[sound], gains[sound])
+        return cls(sound, gains, cutoffs, sound & cutoffs.admits(contrasts, gains))
+
+    @classmethod
+    def none(cls) -> "Sieve":
+        nothing = np.zeros(0, bool)
+        return cls(nothing, np.zeros(0), Cutoffs(contrast=-np.inf, gain=-np.inf), nothing)
+
+
+@attrs.frozen(eq=False)
 class MapTest:
     """Gives what each image gains, in log-likelihood, by what is not round in a map.
 
@@ -67,7 +92,8 @@ class MapTest:
         round_part = slices_all_round(padded, model.grid).real.mean(axis=0)
         return cls(model, padded, round_part, circular_mask(model.grid, radius))
 
-    def gains(self, images: Images, poses: Poses) -> Array:
+    def gains(self, images: Images, poses: Poses, enough: float = np.inf) -> Array:
+        """Return (n,). Those that are past `enough` may be understated."""
         grid, mask, images = self.model.grid, self.mask, images.within(self.model.grid)
         whitening = np.sqrt(self.model.inverse_noise)
         transfer = np.sqrt(images.ctf_squared) * whitening
@@ -82,16 +108,19 @@ class MapTest:
         ratios = np.outer(np.interp(mask.radii, np.arange(len(spectrum)), spectrum), _POWERS)
         shares, price = single(ratios / (1 + ratios)), mask.area * mask.counts @ np.log1p(ratios)
 
-        def log_likelihood(left: Array) -> Array:
-            best = (mask.power(left) @ shares / 2 - price).max(axis=1)
-            return best - _products(left, left) / 2
+        def by_an_object(left: Array) -> Array:
+            """That is never below 0, since the object may have no power."""
+            return (mask.power(left) @ shares / 2 - price).max(axis=1)
 
         contrast = likely_contrast(_products(seen, posed), _products(posed, posed))
         posed *= -contrast[:, None]
         posed += seen
         level = np.vecdot(seen.real, round_part) / np.vecdot(round_part, round_part).clip(1e-30)
         seen.real -= level[:, None] * round_part
-        return (log_likelihood(posed) - log_likelihood(seen)).astype(float)
+        gains = (_products(seen, seen) - _products(posed, posed)) / 2 - by_an_object(seen)
+        if len(rows := np.flatnonzero(gains < enough)):
+            gains[rows] += by_an_object(posed[rows])
+        return gains.astype(float)
 
 
 def _products(first: Array, second: Array) -> Array:
@@ -104,11 +133,13 @@ def _parting(gains: Array, good: float) -> float:
     roots, highest = np.sqrt(gains.clip(0)), max(_CHANCE, _LIKE_SHAPE * good) ** 0.5
     other = 0.01 + 0.98 * (roots < highest + _CHANCE_DEVIATION)
     for _ in range(_STEPS):
-        low = min(np.average(roots, weights=other), highest)
-        high = np.average(roots, weights=1 - other)
-        spread = np.sqrt(np.average((roots - high) ** 2, weights=1 - other) + 1e-6)
+        ours, before = 1 - other, other
+        low, high = min(roots @ other / other.sum(), highest), roots @ ours / ours.sum()
+        spread = np.sqrt((roots - high) ** 2 @ ours / ours.sum() + 1e-6)
         odds = scipy.special.logit(other.mean()) + np.log(spread / _CHANCE_DEVIATION)
         odds += ((roots.clip(low) - high) / spread) ** 2 / 2
         odds -= ((roots.clip(low) - low) / _CHANCE_DEVIATION) ** 2 / 2
         other = scipy.special.expit(odds.clip(-30, 30))
+        if np.abs(other - before).max() < _SETTLED:
+            break
     return float(np.nextafter(gains[(other > 0.5) & (roots < high)].max(initial=-np.inf), np.inf))

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import attrs
 import numpy as np
-from scipy.spatial.transform import Rotation
 
+from oe_framework.maths.angles import quaternion_matrices, quaternions_of
 from oe_framework.maths.arrays import TAU, Array, single
 from oe_framework.maths.rows import Rows
 
@@ -38,7 +38,7 @@ class Poses(Rows):
 
     def stepped(self, steps: Array) -> "Poses":
         """`steps` is (n, 5): turns of the slice about the image's x, y and z, then the shift's."""
-        turns = single(Rotation.from_rotvec(-steps[:, :3]).as_matrix())
+        turns = single(quaternion_matrices(quaternions_of(-steps[:, :3])))
         return Poses(turns @ self.rotations, self.shifts + steps[:, 3:])
 
     def related_by(self, operation: Array) -> "Poses":

@@ -56,15 +56,18 @@ def refine(task: Task) -> Refinement:
 
 def settle(task: Task) -> Refinement:
     """Learn the conditions and the occupancy of a known difference, and leave its shape alone."""
-    state = _initialised(task)
+    coarse = _settled(_initialised(task), lambda state: state.redrawn(search=True))
+
+    def in_the_fine_band(state: Refinement) -> Refinement:
+        search = state.snr < STRONG and state.searches_past(coarse.prior.grid.limit)
+        return state.redrawn(search=search, thorough=True, sort=True)
+
+    return _settled(_widened(coarse), in_the_fine_band)
+
+
+def _settled(state: Refinement, redrawn: Callable[[Refinement], Refinement]) -> Refinement:
     for number in range(_SETTLING_ROUNDS):
-        state = state.redrawn(search=True).refitted(None).with_states()
-        if number and state.snr > STRONG:
-            break
-    limit, state = state.prior.grid.limit, _widened(state)
-    for number in range(_SETTLING_ROUNDS):
-        search = state.snr < STRONG and state.searches_past(limit)
-        state = state.redrawn(search=search, thorough=True, sort=True).refitted(None).with_states()
+        state = redrawn(state).refitted(None).with_states()
         if number and state.snr > STRONG:
             break
     return state

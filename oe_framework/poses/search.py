@@ -2,8 +2,8 @@
 
 import attrs
 import numpy as np
-from scipy.spatial.transform import Rotation
 
+from oe_framework.maths.angles import quaternion_matrices
 from oe_framework.maths.arrays import TAU, Array, single
 from oe_framework.poses import kernels
 from oe_framework.poses.grid import Grid
@@ -138,8 +138,9 @@ def spread_rotations(count: int, rng: np.random.Generator) -> Array:
     spiral = np.column_stack(
         [near * np.sin(one), near * np.cos(one), far * np.sin(two), far * np.cos(two)]
     )
-    rotations = Rotation.from_quat(spiral).as_matrix().reshape(-1, 3)
-    return single(rotations @ Rotation.random(rng=rng).as_matrix()).reshape(-1, 3, 3)
+    rotations, anywhere = quaternion_matrices(spiral).reshape(-1, 3), rng.normal(size=(1, 4))
+    turn = quaternion_matrices(anywhere / np.linalg.norm(anywhere))[0]
+    return single(rotations @ turn).reshape(-1, 3, 3)
 
 
 def unrelated(rotations: Array, group: Array) -> Array:

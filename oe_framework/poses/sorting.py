@@ -1,5 +1,7 @@
 """Giving any particle its likeliest pose and its class, under a map that is settled."""
 
+from functools import cached_property
+
 import attrs
 import numpy as np
 import scipy
@@ -11,12 +13,14 @@ from oe_framework.maths.arrays import Array
 from oe_framework.maths.rows import Rows
 from oe_framework.poses.counting import Counter
 from oe_framework.poses.expectation import Sampler
+from oe_framework.poses.forward import ForwardModel
 from oe_framework.poses.half_set import STRONG, HalfSet
 from oe_framework.poses.images import PowerRange, Reader, chunks
 from oe_framework.poses.likelihood import Matches, Posterior
 from oe_framework.poses.outliers import Cutoffs, MapTest
 from oe_framework.poses.pose import Poses
 from oe_framework.poses.refinement import Refinement
+from oe_framework.poses.search import Templates
 
 _CLIMBS = 3
 _DOUBTFUL = 0.1  # Of the picks. One in a wrong view has a low contrast, as a rule.
@@ -70,23 +74,26 @@ class Placements(Rows):
 
 @attrs.frozen(kw_only=True, eq=False)
 class Sorter:
-    """All that a worker needs to sort particles.
+    """All that a worker needs to sort particles. It makes the large, padded transforms itself.
 
     Attributes:
+        radius: that of the map, with its difference.
         offset: where the homolog's centre lies in the run's map.
-        differs: whether there is a difference to sort by.
         doubtful_contrast: an image with less is searched twice. Faint ones all are: they have
             several peaks, of which one search may miss the highest.
         counter: tells the copies of a mixture apart. They then decide the class.
     """
 
     reader: Reader
-    sampler: Sampler
+    model: ForwardModel
+    difference: Array
+    occupancy: float
+    radius: float
+    orientations: Array | None
+    templates: Templates | None
     power_range: PowerRange
     cutoffs: Cutoffs
-    test: MapTest
     offset: Array
-    differs: bool
     doubtful_contrast: float
     counter: Counter | None = None
 
@@ -94,18 +101,30 @@ class Sorter:
     def of(cls, half: HalfSet, state: Refinement, offset: Array) -> "Sorter":
         """Sort by the map of one `half` set, or by a better one in its place."""
         capped = attrs.evolve(half, occupancy=min(half.occupancy, _MOST_SHARE))
-        sampler = capped.sampler(state.orientations)
+        sampler = half.searching(capped.sampler(), state.task.group, np.random.default_rng(0))
         doubtful = float(np.quantile(half.draws.contrasts[half.kept], _DOUBTFUL))
         return cls(
             reader=state.task.reader,
-            sampler=half.searching(sampler, state.task.group, np.random.default_rng(0)),
+            model=half.model,
+            difference=half.difference,
+            occupancy=capped.occupancy,
+            radius=half.radius,
+            orientations=state.orientations,
+            templates=sampler.templates,
             power_range=half.power_range,
-            cutoffs=half.cutoffs,
-            test=half.map_test(sampler),
+            cutoffs=half.sieve.cutoffs,
             offset=offset,
-            differs=bool(half.difference.any()),
             doubtful_contrast=doubtful if half.snr > STRONG else np.inf,
         )
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        sampler = Sampler.of(self.model, self.difference, self.occupancy, self.orientations)
+        return attrs.evolve(sampler, templates=self.templates)
+
+    @cached_property
+    def test(self) -> MapTest:
+        return MapTest.of(self.model, self.sampler.mean_padded, self.radius)
 
     def __call__(self, particles: Particles) -> Placements:
         return Placements.joined([self._place(particles[rows]) for rows in chunks(len(particles))])
@@ -115,18 +134,16 @@ class Sorter:
         having = self.sampler.posterior(images)
         best, curvature = self._likeliest(having, rng)
         classes = np.full(len(images), ParticleClass.LIKE_HOMOLOG)
-        if self.differs and self.sampler.lacking is not None:
-            related = 1 if self.sampler.orientations is None else len(self.sampler.orientations)
-            to_beat = (
-                best.log_density + scipy.special.logit(self.sampler.occupancy) - np.log(related)
-            )
+        if self.sampler.lacking is not None and self.difference.any():
+            related = 1 if self.orientations is None else len(self.orientations)
+            to_beat = best.log_density + scipy.special.logit(self.occupancy) - np.log(related)
             lacking = attrs.evolve(having, padded=self.sampler.lacking)
             without = lacking.climb(best.poses, 1, to_beat)[0]
             lacks = without.log_density >= to_beat
             best = best.replaced(np.flatnonzero(lacks), without[lacks])
             classes[~lacks] = ParticleClass.DIFFERENT
         poses, contrasts = best.poses, best.match / best.energy.clip(1e-30)
-        holds = self.cutoffs.admits(contrasts, self.test.gains(images, poses))
+        holds = self.cutoffs.admits(contrasts, self.test.gains(images, poses, self.cutoffs.gain))
         holds &= self.power_range.admits(images)
         draws, patterns = having.draw_near(poses, curvature, rng), np.zeros((len(images), 0), bool)
         if self.counter is not None:
@@ -152,8 +169,8 @@ class Sorter:
         self, images: Posterior, rng: np.random.Generator, *, hasty: bool
     ) -> tuple[Matches, Array]:
         poses = self.sampler.peaks(images, rng, hasty=hasty)[0].poses
-        if self.sampler.orientations is not None:
+        if self.orientations is not None:
             poses = images.climb(poses, 1)[0].poses
-            related = [poses.related_by(turn) for turn in self.sampler.orientations]
+            related = [poses.related_by(turn) for turn in self.orientations]
             poses = Poses.picked(related, np.argmax([*map(images.log_density, related)], axis=0))
         return images.climb(poses, _CLIMBS)

@@ -11,9 +11,9 @@ from pathlib import Path
 from oe_framework.runtime.errors import InputError
 
 # The GNU C library's settings, by their numbers: free memory is kept up to 48 MB, it is taken
-# 16 MB at a time, and only arrays of over 32 MB get pages of their own. All threads share one
-# heap, so that what one has freed serves the next.
-_ALLOCATOR = {-1: 48 << 20, -2: 16 << 20, -3: 32 << 20, -8: 1}
+# 16 MB at a time, and only arrays of over 32 MB get pages of their own. The threads share
+# four heaps: with one they wait for each other, and with more too much lies unused.
+_ALLOCATOR = {-1: 48 << 20, -2: 16 << 20, -3: 32 << 20, -8: 4}
 
 
 def keep_freed_memory() -> None:

@@ -98,19 +98,6 @@ def side_by_side(*steps: Callable[[], Any]) -> list[Any]:
     return list(threaded_map(lambda step: step(), steps))
 
 
-@contextmanager
-def meanwhile(step: Callable[[], object]) -> Iterator[None]:
-    """Take a step on one more thread while the block runs. With only one, it follows the block."""
-    if thread_count() == 1:
-        yield
-        step()
-        return
-    with ThreadPoolExecutor(1) as pool:
-        future = pool.submit(_with_threads, 1, lambda _: step(), None)
-        yield
-        future.result()
-
-
 def useful_threads(work: float, most: int | None = None) -> int:
     """Return how many threads can share this many multiplications: of ours, or of `most`."""
     return 1 if work < 2 * _LEAST_WORK else min(most or thread_count(), int(work / _LEAST_WORK))

@@ -52,14 +52,3 @@ def test_small_work_stays_on_its_thread():
     with running(threads=16):
         used = shared_map(lambda _: threading.get_ident(), range(8), 1e3)
     assert set(used) == {threading.get_ident()}
-
-
-@pytest.mark.parametrize("threads", [1, 2])
-def test_a_step_taken_meanwhile_is_done_by_the_end_and_its_error_is_raised(threads):
-    done = []
-    with running(threads=threads):
-        with parallel.meanwhile(lambda: done.append(threading.get_ident())):
-            pass
-        assert (done == [threading.get_ident()]) == (threads == 1) and len(done) == 1
-        with pytest.raises(ZeroDivisionError), parallel.meanwhile(lambda: 1 / 0):
-            pass
