@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import pickle
 import shutil
 import signal
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +16,7 @@ from helpers import write_raw_mrc
 
 from oe_framework import InputError, Symmetry, assign, read_particles
 from oe_framework.maths.angles import euler_matrices
+from oe_framework.pipeline.sorting import Reference, _sorter
 from oe_framework.poses import streaming
 from oe_framework.poses.sorting import Sorter
 from oe_framework.runtime import cluster
@@ -60,6 +62,26 @@ def test_the_command_writes_them_with_every_column_of_the_input(oe, assigned, mi
         "own input"
         in oe("assign", mixed.folder / "run", "-o", mixed.folder / "p.star", "--overwrite")[2]
     )
+
+
+@pytest.fixture(scope="module")
+def sorter(assigned, mixed):
+    return _sorter(Reference.of(mixed.folder / "run"), assigned.particles)
+
+
+def test_what_is_sent_to_a_worker_does_not_grow_with_use(assigned, sorter):
+    sorter(assigned.particles[:10])
+    assert len(pickle.dumps(sorter)) < sorter.sampler.padded.nbytes + sorter.sampler.lacking.nbytes
+
+
+def test_a_gain_is_exact_unless_it_is_past_what_is_enough(assigned, sorter, rng):
+    images = sorter.reader(assigned.particles[:200])
+    poses = sorter.sampler.draw(sorter.sampler.posterior(images), None, rng).poses
+    exact = sorter.test.gains(images, poses)
+    enough = np.median(exact)
+    quick = sorter.test.gains(images, poses, enough)
+    np.testing.assert_allclose(quick.clip(max=enough), exact.clip(max=enough), atol=1e-3)
+    assert (quick < exact).any()
 
 
 def test_an_executor_gives_the_same(assigned, mixed, monkeypatch):

@@ -1,7 +1,13 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from oe_framework.maths.angles import angles_of_rotation_vectors, euler_angles, euler_matrices
+from oe_framework.maths.angles import (
+    angles_of_rotation_vectors,
+    euler_angles,
+    euler_matrices,
+    quaternion_matrices,
+    quaternions_of,
+)
 
 
 def test_a_rotation_vector_is_relions_active_rotation(rng):
@@ -18,3 +24,9 @@ def test_angles_give_their_rotation_back_even_at_the_poles(rng):
     angles[:30, 1] = np.repeat([0, 1e-5, 180], 10)
     matrices = np.float32(euler_matrices(angles))
     np.testing.assert_allclose(euler_matrices(euler_angles(matrices)), matrices, atol=1e-6)
+
+
+def test_quaternions_give_the_rotations_that_scipy_does(rng):
+    vectors = np.vstack([np.zeros(3), 2 * rng.standard_normal((10, 3))])
+    found = quaternion_matrices(quaternions_of(vectors))
+    np.testing.assert_allclose(found, Rotation.from_rotvec(vectors).as_matrix(), atol=1e-12)
