@@ -112,7 +112,6 @@ def verbatim_columns(
     """Return every column of some rows as text, and the labels that the optics table gave.
 
     A column is `Deferred`, unless it may belong in an optics table.
-
     Returns None if those rows no longer name the images at these `indices` of their stacks.
     """
     tables = read_star(path, KNOWN_LABELS)

@@ -223,7 +223,9 @@ def _add_label(
         raise InputError(f"{table.path}, line {number}: over {MAX_COLUMNS:,} columns. Check it")
     table.labels.append(label)
     if not in_loop:
-        table.rewritten[number] = " ".join([*table.lines(0, len(table)), _token(" ".join(value))])
+        row = " ".join([*table.lines(0, len(table)), _token(" ".join(value))])
+        table.rewritten.clear()
+        table.rewritten[number] = row
         table.line_numbers[:] = array("q", [number])
 
 

@@ -26,7 +26,7 @@ _POWERS = np.r_[0, np.geomspace(0.03, 4, 10)]
 _CHANCE, _PAST_CHANCE = 10.0, 25.0
 _LIKE_SHAPE = 0.1  # Of a good pick's gain: the most that a molecule of like shape gains.
 _CHANCE_DEVIATION = 0.9  # Of a gain's square root, which is like a z-score.
-_STEPS, _SETTLED = 30, 1e-3  # A smaller change in every pick's probability moves none across.
+_STEPS = 30
 _EMPTY = 0.45  # Of a good pick's contrast. Below this, a box is taken to hold no particle.
 _GOOD_QUANTILE = 0.7  # A set with 70% of its boxes empty still has a good pick here.
 
@@ -133,13 +133,11 @@ def _parting(gains: Array, good: float) -> float:
     roots, highest = np.sqrt(gains.clip(0)), max(_CHANCE, _LIKE_SHAPE * good) ** 0.5
     other = 0.01 + 0.98 * (roots < highest + _CHANCE_DEVIATION)
     for _ in range(_STEPS):
-        ours, before = 1 - other, other
+        ours = 1 - other
         low, high = min(roots @ other / other.sum(), highest), roots @ ours / ours.sum()
         spread = np.sqrt((roots - high) ** 2 @ ours / ours.sum() + 1e-6)
         odds = scipy.special.logit(other.mean()) + np.log(spread / _CHANCE_DEVIATION)
         odds += ((roots.clip(low) - high) / spread) ** 2 / 2
         odds -= ((roots.clip(low) - low) / _CHANCE_DEVIATION) ** 2 / 2
         other = scipy.special.expit(odds.clip(-30, 30))
-        if np.abs(other - before).max() < _SETTLED:
-            break
     return float(np.nextafter(gains[(other > 0.5) & (roots < high)].max(initial=-np.inf), np.inf))

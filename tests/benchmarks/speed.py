@@ -168,6 +168,7 @@ def reconstructed(star, run):
 def sorting(folder):
     """On threads, and then on Dask worker processes of which one is killed on the way."""
     mixture = simulated(folder / "mixture", *USUAL, "--occupancy", 0.5)
+    os.environ["MALLOC_TOP_PAD_"] = "67108864"  # For the workers, as docs/large-data.md advises.
     ours, theirs, first = folder / "threads.star", folder / "dask.star", None
     for kind, few in (("one state", usual(folder)), ("a mixture", mixture)):
         for count, star in (("26,000", few), ("260,000", tenfold(few))):
