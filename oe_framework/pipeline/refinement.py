@@ -36,7 +36,7 @@ from oe_framework.poses.images import Reader
 from oe_framework.poses.refinement import Refinement, Task
 from oe_framework.poses.schedule import MOST_COARSE, MOST_IMAGES, refine
 from oe_framework.poses.sorting import Placements, Sorter
-from oe_framework.runtime.parallel import side_by_side, threaded_map
+from oe_framework.runtime.parallel import threaded_map
 
 _MOST_CYCLES = 30  # Across the box. More would be slow, and are used only if the moments have them.
 _FAINT = 60.0  # Below this SNR, the moments of many more images may know more than the sample.
@@ -150,12 +150,8 @@ def final_poses(plan: Plan, homolog: Homolog, state: Refinement, fit: MomentsFit
     final = final.without_faint_parts(min(_FAINT_SHARE * shape.height, _SCATTERS * shape.scatter))
     if not state.is_conclusive:
         return Posed(final, _evidence(final, shape))
-    search, evidence, reconstruction = side_by_side(
-        lambda: search_of(plan, homolog, final),
-        lambda: _evidence(final, shape),
-        final.reconstruction,
-    )
-    posed = Posed(final, evidence, reconstruction, search)
+    evidence = _evidence(final, shape)
+    posed = Posed(final, evidence, final.reconstruction(), search_of(plan, homolog, final))
     _warn(plan, evidence, posed.differs)
     return posed
 

@@ -89,16 +89,14 @@ def find_sites(
         )
         return answer, whole
 
-    def find_limit() -> DetectionLimit | None:
-        return None if search is None or withheld else _limit(search, fit, posed)
-
     def find_averages() -> Averages | None:
         if posed is None:
             return None
         structure = found.structure
         return averages(posed.sample(), structure.homolog, structure.whole, plan.symmetry)
 
-    views, (answer, found), smallest = side_by_side(find_averages, with_sites, find_limit)
+    smallest = None if search is None or withheld else _limit(search, fit, posed)
+    views, (answer, found) = side_by_side(find_averages, with_sites)
     # Copies that fill by chance make single images one-sided too.
     is_explained = any(s.varies and s.filling not in ("together", "apart") for s in answer.sites)
     if (
