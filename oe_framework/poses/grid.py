@@ -1,6 +1,6 @@
 """The frequencies that images are compared at, and the small grid that maps are kept on."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import attrs
 import numpy as np
@@ -16,6 +16,7 @@ from oe_framework.runtime.parallel import thread_count, threaded_map
 
 _LOWEST = 1.5  # Cycles. Below this, an image's level and ramp have been tampered with.
 _MARGIN = 2.5  # Cycles past the band limit that the grid holds, for interpolation.
+_SAME = 1e-4  # Between two rotations' entries.
 
 
 @attrs.frozen
@@ -121,26 +122,29 @@ class Grid:
     def padded(self, density: Array) -> Array:
         """Return the density's oversampled transform, for the kernels to slice."""
         # One axis at a time, so that the padding is mostly never touched.
-        waves, across = self._waves
+        waves, across = _waves(self, self.size)
         rows = single(density / self._roll_off).reshape(-1, self.size) @ across
         planes = waves @ rows.view(np.complex64).reshape(self.size, self.size, -1)
         return (waves @ planes.reshape(self.size, -1)).reshape(len(waves), len(waves), -1)
 
     def inserted(self, rotations: Array, values: Array, scale: int) -> Array:
         """Add (n, points) values on their slices, in a transform oversampled by `scale`."""
-        reach = self._reach(scale)
+        reach = self.reach(scale)
         padded = np.zeros((2 * reach + 1, 2 * reach + 1, reach + 1), np.complex64)
         kernels.insert(padded, rotations, np.asarray(values, np.complex64), self.k, scale)
         return padded
 
     def back_projection(self, inserted: Array, group: Array) -> Array:
         """Return Σ Re(value · exp(2πi Rᵀk·r)), averaged over (order, 3, 3) rotations."""
-        (waves, across), padded = self._waves, _whole(inserted, group)
+        on_grid, others = _factors(group)
+        (waves, across), padded = _waves(self, self.size + 1), _whole(inserted, others)
         padded[..., 0] /= 2  # The plane x = 0 now holds each value and its mirror image.
         planes = waves.T.conj() @ padded.reshape(len(waves), -1)
-        rows = waves.T.conj() @ planes.reshape(self.size, len(waves), -1)
-        density = rows.view(np.float32).reshape(self.size**2, -1) @ across.T
-        return density.reshape(self._roll_off.shape) / self._roll_off
+        rows = waves.T.conj() @ planes.reshape(len(planes), len(waves), -1)
+        # With one more voxel along each axis, the cube is its own mirror image.
+        cube = rows.view(np.float32).reshape(len(rows) ** 2, -1) @ across.T
+        total = sum(_turned(cube.reshape((len(rows),) * 3), turn)[:-1, :-1, :-1] for turn in on_grid)
+        return total / (len(on_grid) * self._roll_off)
 
     def precision(self, inserted: Array, group: Array) -> Array:
         """Return the gain that slicing, weighting and back-projecting has, near enough.
@@ -154,23 +158,41 @@ class Grid:
         )
         return gain * np.float32(self.size**3 / 2)
 
-    def _reach(self, scale: int) -> int:
+    def reach(self, scale: int) -> int:
+        """Return the highest index along x of a transform that is oversampled by `scale`."""
         return int(scale * self.limit) + 3
-
-    @cached_property
-    def _waves(self) -> tuple[Array, Array]:
-        """The oversampled transform: (frequencies, size) for z and y. For x it is transposed, with
-        the real and imaginary parts in turns."""
-        reach = self._reach(OVERSAMPLING)
-        phases = np.outer(np.arange(-reach, reach + 1), centred_axis(self.size))
-        waves = np.exp(-2j * np.pi * phases / (OVERSAMPLING * self.size)).astype(np.complex64)
-        return waves, waves[reach:].T.copy().view(np.float32)
 
     @cached_property
     def _roll_off(self) -> Array:
         """What linear interpolation of a padded transform does to a density."""
         axis = np.sinc(centred_axis(self.size) / (OVERSAMPLING * self.size)) ** 2
         return single(axis[:, None, None] * axis[:, None] * axis)
+
+
+@lru_cache(maxsize=8)
+def _waves(grid: Grid, voxels: int) -> tuple[Array, Array]:
+    """Return the oversampled transform: (frequencies, voxels) for z and y. For x it is transposed,
+    with the real and imaginary parts in turns."""
+    reach = grid.reach(OVERSAMPLING)
+    phases = np.outer(np.arange(-reach, reach + 1), centred_axis(voxels))
+    waves = np.exp(-2j * np.pi * phases / (OVERSAMPLING * grid.size)).astype(np.complex64)
+    return waves, waves[reach:].T.copy().view(np.float32)
+
+
+def _factors(group: Array) -> tuple[Array, Array]:
+    """Return the rotations that take voxels to voxels, and one of each of their cosets.
+
+    Only the latter need any interpolation: none in C4 or O, and five of the sixty in I.
+    """
+    on_grid = group[np.abs(group - np.rint(group)).max(axis=(1, 2)) < _SAME]
+    gaps = np.abs(group[:, None, None] - group[:, None] @ on_grid).max(axis=(3, 4))
+    return np.rint(on_grid), group[np.unique((gaps < _SAME).any(axis=2).argmax(axis=1))]
+
+
+def _turned(cube: Array, turn: Array) -> Array:
+    """Turn a cube about its middle, by a rotation of (x, y, z) that takes voxels to voxels."""
+    matrix = turn[::-1, ::-1]
+    return np.flip(cube.transpose(np.abs(matrix).argmax(axis=1)), np.flatnonzero(matrix.sum(1) < 0))
 
 
 def _whole(inserted: Array, group: Array) -> Array:

@@ -19,7 +19,7 @@ from oe_framework.maths.arrays import Array
 from oe_framework.runtime.compiling import compiled, compiled_step, pairwise
 
 OVERSAMPLING = 2  # Of a padded transform, so that linear interpolation is good to about 1%.
-_TAU, _ZERO = np.float32(2 * np.pi), np.complex64(0)
+_TAU, _ZERO, _ONE = np.float32(2 * np.pi), np.complex64(0), np.uint64(1)
 _NEGLIGIBLE = 8.0  # A pose this far below the best has odds under 1 in 3,000.
 # Taylor's series of the sine and the cosine, from the highest power. Good to 1e-7 up to π/2.
 _SINE = tuple(np.float32((-1) ** n / math.factorial(2 * n + 1)) for n in range(5, -1, -1))
@@ -98,14 +98,17 @@ def _locate(padded: Array, rotation: Array, k: Array, scale: int, room: Any) -> 
 
 
 @compiled_step
-def _corners(flat: Array, padded: Array, at: Any) -> tuple[Any, ...]:
-    one, row = np.uint64(1), np.uint64(padded.shape[2])
+def _edges(padded: Array, at: Any) -> tuple[Any, ...]:
+    """Return where a cell's four edges along x begin."""
+    row = np.uint64(padded.shape[2])
     plane = row * np.uint64(padded.shape[1])
-    return (
-        flat[at], flat[at + one], flat[at + row], flat[at + row + one],
-        flat[at + plane], flat[at + plane + one],
-        flat[at + plane + row], flat[at + plane + row + one],
-    )  # fmt: skip
+    return np.uint64(at), at + row, at + plane, at + plane + row
+
+
+@compiled_step
+def _ends(flat: Array, edge: Any) -> tuple[Any, Any]:
+    """They lie side by side in memory, so one instruction takes both."""
+    return flat[edge], flat[edge + _ONE]
 
 
 @compiled_step
@@ -114,10 +117,11 @@ def _slice(padded: Array, rotation: Array, k: Array, scale: int, room: Any, out:
     (cells, places), flat = room, padded.ravel()
     for p in range(k.shape[1]):
         x, y, z = places[0, p], places[1, p], places[2, p]
-        a, b, c, d, e, f, g, h = _corners(flat, padded, cells[p])
-        near = _between(_between(a, b, x), _between(c, d, x), y)
-        far = _between(_between(e, f, x), _between(g, h, x), y)
-        out[p] = _mirrored(_between(near, far, z), places[3, p])
+        a, b, c, d = _edges(padded, cells[p])
+        near = _between(_ends(flat, a), _ends(flat, b), y)
+        far = _between(_ends(flat, c), _ends(flat, d), y)
+        left, right = _between(near, far, z)
+        out[p] = _mirrored(_between(left, right, x), places[3, p])
 
 
 @compiled_step
@@ -127,14 +131,16 @@ def _sloped_slice(padded: Array, rotation: Array, k: Array, room: Any, out: Arra
     (cells, places), flat = room, padded.ravel()
     for p in range(k.shape[1]):
         x, y, z = places[0, p], places[1, p], places[2, p]
-        a, b, c, d, e, f, g, h = _corners(flat, padded, cells[p])
-        ab, cd, ef, gh = _between(a, b, x), _between(c, d, x), _between(e, f, x), _between(g, h, x)
-        near, far = _between(ab, cd, y), _between(ef, gh, y)
-        out[0, p] = _between(near, far, z)
-        out[1, p] = _between(
-            _between(_minus(b, a), _minus(d, c), y), _between(_minus(f, e), _minus(h, g), y), z
-        )
-        out[2, p], out[3, p] = _between(_minus(cd, ab), _minus(gh, ef), z), _minus(far, near)
+        edges = _edges(padded, cells[p])
+        a, b = _ends(flat, edges[0]), _ends(flat, edges[1])
+        c, d = _ends(flat, edges[2]), _ends(flat, edges[3])
+        near, far = _between(a, b, y), _between(c, d, y)
+        left, right = _between(near, far, z)
+        out[0, p], out[1, p] = _between(left, right, x), _minus(right, left)
+        left, right = _between(_minus(b, a), _minus(d, c), z)
+        out[2, p] = _between(left, right, x)
+        left, right = _minus(far, near)
+        out[3, p] = _between(left, right, x)
 
 
 @compiled_step
@@ -235,11 +241,11 @@ def _by_pose(slopes: Array, signs: Array, rotation: Array, k: Array, out: Array)
 
 
 @compiled_step
-def _products(terms: Array, real: Array, imaginary: Array, out: Array) -> None:
-    """Fill `out` with Σ Re(values · term*) for each of the six `terms`."""
+def _products(terms: Array, values: Array, weights: Array, out: Array) -> None:
+    """Fill `out` with Σ weight Re(value · term*) for each of the six `terms`."""
     a = b = c = d = e = f = np.float32(0)
-    for p in range(len(real)):
-        x, y = real[p], imaginary[p]
+    for p in range(len(weights)):
+        x, y = values[0, p] * weights[p], values[1, p] * weights[p]
         a += x * terms[0, 0, p] + y * terms[0, 1, p]
         b += x * terms[1, 0, p] + y * terms[1, 1, p]
         c += x * terms[2, 0, p] + y * terms[2, 1, p]
@@ -261,18 +267,16 @@ def pose_derivatives(
     pulls, grams, room = np.empty((count, 6)), np.empty((count, 6, 6)), _room(points)
     image, slopes = np.empty(points, np.complex64), np.empty((4, points), np.complex64)
     terms, parts = np.empty((6, 2, points), np.float32), np.empty((2, points), np.float32)
+    ones = np.ones(points, np.float32)
     for i in range(count):
         _centre(images[i], shifts[i], k, image)
         _sloped_slice(padded, rotations[i], k, room, slopes)
         _by_pose(slopes, room[1][3], rotations[i], k, terms)
         for p in range(points):
             parts[0, p], parts[1, p] = image[p].real, image[p].imag
-        _products(terms, parts[0], parts[1], pulls[i])
+        _products(terms, parts, ones, pulls[i])
         for row in range(6):
-            for part in range(2):
-                for p in range(points):
-                    parts[part, p] = terms[row, part, p] * weights[i, p]
-            _products(terms, parts[0], parts[1], grams[i, row])
+            _products(terms, terms[row], weights[i, :points], grams[i, row])
     return pulls, grams
 
 
@@ -281,18 +285,18 @@ def insert(padded: Array, rotations: Array, values: Array, k: Array, scale: int)
     """Add (n, points) values to a transform oversampled by `scale`: `slices`, transposed."""
     flat, room = padded.ravel(), _room(k.shape[1])
     cells, places = room
-    one, row, plane = np.uint64(1), np.uint64(padded.shape[2]), np.uint64(padded[0].size)
     for i in range(len(rotations)):
         _locate(padded, rotations[i], k, scale, room)
         for p in range(k.shape[1]):
             x, y, z = places[0, p], places[1, p], places[2, p]
-            at, value = np.uint64(cells[p]), _mirrored(values[i, p], places[3, p])
-            far = _times(value, z)
-            for start, share in ((at, _minus(value, far)), (at + plane, far)):
-                upper = _times(share, y)
-                for index, part in ((start, _minus(share, upper)), (start + row, upper)):
-                    flat[index] = _times(part, np.float32(1) - x, flat[index])
-                    flat[index + one] = _times(part, x, flat[index + one])
+            value = _mirrored(values[i, p], places[3, p])
+            ends = pairwise((value, value), (_both(np.float32(1) - x), _both(x)), _ZERO)
+            far = _times(ends, z)
+            near, (a, b, c, d) = _minus(ends, far), _edges(padded, cells[p])
+            flat[a], flat[a + _ONE] = _times(near, np.float32(1) - y, _ends(flat, a))
+            flat[b], flat[b + _ONE] = _times(near, y, _ends(flat, b))
+            flat[c], flat[c + _ONE] = _times(far, np.float32(1) - y, _ends(flat, c))
+            flat[d], flat[d + _ONE] = _times(far, y, _ends(flat, d))
 
 
 @compiled

@@ -11,6 +11,7 @@ import numba
 import numpy as np
 from llvmlite import ir  # type: ignore[import-untyped]
 from numba.core import caching, serialize
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 from oe_framework.runtime.errors import InputError
@@ -47,23 +48,32 @@ def compiled_step(function: _F) -> _F:
 def pairwise(_: Any, value: Any, factor: Any, plus: Any) -> Any:
     """Return value · factor + plus for the real parts of three complex64, and for the imaginary.
 
-    It is one instruction. In a loop that fetches from anywhere, Numba would take each part alone.
+    Each may also be a tuple of them, if `value` is. It is still one instruction. In a loop that
+    fetches from anywhere, Numba would take each part alone.
     """
+    members = [[index] for index in range(len(value))] if _is_tuple(value) else [[]]
+    places = [[*member, part] for member in members for part in (0, 1)]
+    lanes = [ir.IntType(32)(lane) for lane in range(len(places))]
 
-    def generate(_: Any, builder: Any, __: Any, numbers: Any) -> Any:
-        lanes, pairs = [ir.IntType(32)(lane) for lane in (0, 1)], []
-        for number in numbers:
-            pair = ir.VectorType(ir.FloatType(), 2)(ir.Undefined)
-            for part, lane in enumerate(lanes):
-                pair = builder.insert_element(pair, builder.extract_value(number, part), lane)
-            pairs.append(pair)
-        pair = builder.fadd(builder.fmul(*pairs[:2], flags=["fast"]), pairs[2], flags=["fast"])
-        result = numbers[0]
-        for part, lane in enumerate(lanes):
-            result = builder.insert_value(result, builder.extract_element(pair, lane), part)
+    def generate(_: Any, builder: Any, signature: Any, numbers: Any) -> Any:
+        vectors = []
+        for number, kind in zip(numbers, signature.args, strict=True):
+            vector = ir.VectorType(ir.FloatType(), len(lanes))(ir.Undefined)
+            for place, lane in zip(places, lanes, strict=True):
+                part = builder.extract_value(number, place if _is_tuple(kind) else place[-1])
+                vector = builder.insert_element(vector, part, lane)
+            vectors.append(vector)
+        vector = builder.fmul(*vectors[:2], flags=["fast"])
+        vector, result = builder.fadd(vector, vectors[2], flags=["fast"]), numbers[0]
+        for place, lane in zip(places, lanes, strict=True):
+            result = builder.insert_value(result, builder.extract_element(vector, lane), place)
         return result
 
-    return numba.complex64(*[numba.complex64] * 3), generate
+    return numba.core.typing.signature(value, value, factor, plus), generate
+
+
+def _is_tuple(kind: Any) -> bool:
+    return isinstance(kind, numba.types.UniTuple)
 
 
 def _is_sound(array: np.ndarray) -> bool:
@@ -97,9 +107,11 @@ class _ForgivingCache(caching.FunctionCache):  # type: ignore[misc]
 
     _impl_class = _Checksummed
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(*arguments)
+            # Numba would first import all that it can compile. A kept loop needs only the runtime.
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         except Exception:  # A damaged pickle may raise anything.
             with contextlib.suppress(OSError):
                 self.flush()
