@@ -1,6 +1,7 @@
 """Density maps, and resampling between grids."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 
 import attrs
@@ -80,10 +81,7 @@ class Volume:
         """Convolve with a Gaussian."""
         data = self.data
         for size in data.shape:  # Three small matrix products are quicker than two FFTs.
-            k = np.fft.rfftfreq(size, self.voxel_size_angstrom)
-            kernel = np.fft.irfft(np.exp(-2 * (np.pi * deviation_angstrom * k) ** 2), size)
-            kernel[np.abs(kernel) < _NEGLIGIBLE] = 0
-            matrix = kernel[np.arange(size)[:, None] - np.arange(size)]
+            matrix = _blur_matrix(size, float(deviation_angstrom / self.voxel_size_angstrom))
             data = np.tensordot(data, matrix.astype(np.result_type(data, np.float32)), (0, 0))
         return attrs.evolve(self, data=data)
 
@@ -138,6 +136,14 @@ def interior_level(volume: Volume) -> float:
     """Return the density inside a molecule, √(Σρ⁴/Σρ²), which ignores the solvent."""
     squares = np.square(volume.data, dtype=float).ravel()
     return float(np.sqrt(squares @ squares / (squares.sum() + 1e-300)))
+
+
+@lru_cache(maxsize=16)
+def _blur_matrix(size: int, deviation_voxels: float) -> Array:
+    k = np.fft.rfftfreq(size)
+    kernel = np.fft.irfft(np.exp(-2 * (np.pi * deviation_voxels * k) ** 2), size)
+    kernel[np.abs(kernel) < _NEGLIGIBLE] = 0
+    return kernel[np.arange(size)[:, None] - np.arange(size)]
 
 
 def sinc_matrix(size: int, step: float, positions: Array, new_step: float) -> Array:

@@ -9,7 +9,7 @@ from oe_framework.data.volume import Volume, interior_level
 from oe_framework.inference.masses import MassScale
 from oe_framework.maths.arrays import Array, single
 from oe_framework.maths.symmetry import Symmetry
-from oe_framework.maths.voxels import positions_angstrom
+from oe_framework.maths.voxels import distance_angstrom, positions_angstrom
 
 SURFACE = 0.3  # Of the interior's density.
 WIDTHS = 2 ** (np.arange(4) / 2)  # Of the windows, over the blur: from a helix to a Fab.
@@ -85,6 +85,12 @@ class Comparison:
     def points_angstrom(self) -> Array:
         """(searched, 3): their (x, y, z)."""
         return single(positions_angstrom(self.searched, self.homolog.voxel_size_angstrom))
+
+    @cached_property
+    def gaps_angstrom(self) -> Array:
+        """Each voxel's distance from the homolog."""
+        voxel, solid = self.homolog.voxel_size_angstrom, self.homolog.data > SURFACE
+        return distance_angstrom(solid, voxel, len(solid) * voxel)
 
     @cached_property
     def folds(self) -> Array:

@@ -17,7 +17,6 @@ from oe_framework.inference.comparison import SURFACE, Comparison
 from oe_framework.inference.evidence import LEAST_EXPLAINED, SIGNIFICANT, MomentsEvidence
 from oe_framework.inference.scan import Scan
 from oe_framework.maths.arrays import Array
-from oe_framework.maths.voxels import distance_angstrom
 from oe_framework.runtime.parallel import threaded_map
 
 Withheld = Literal["cramped", "needs-poses"]
@@ -25,6 +24,7 @@ Barrier = Literal["misfit", "resolution", "sample"]
 
 BINDERS_KDA = 15.0, 50.0  # A nanobody and a Fab.
 _PLACES = 6
+_REACHES = 4.0 ** np.arange(-4, 1)  # Of the largest squared distance. Few voxels then need sorting.
 _FIRST_KDA, _STEPS, _SETTLED = 3.0, 8, 0.05  # The search ends this near to the bar.
 _LEAST_POWER = 0.3  # A flatter slope would throw the search far off.
 _LARGEST = 0.3  # Of the homolog's mass, for all copies. More is no longer a compact difference.
@@ -192,26 +192,30 @@ def borne_out(
 
 
 def _places(comparison: Comparison, where: Array) -> list[Array]:
-    """Return, for some of these searched voxels, all the others from the nearest outwards."""
+    """Return, for some of these searched voxels, the square of each one's distance from it."""
     points = comparison.points_angstrom
     chosen = np.random.default_rng(0).permutation(points[where])[:_PLACES]
     squares = np.einsum("ij,ij->i", points, points)
-    return list(threaded_map(lambda at: np.argsort(squares - points @ (2 * at)), chosen))
+    return [squares - points @ (2 * at) + at @ at for at in chosen]
 
 
 def _binding_places(comparison: Comparison, mass_kda: float) -> list[Array]:
     """A binder is a ball that touches the molecule."""
     radius = (mass_kda / comparison.level / (4 / 3 * math.pi)) ** (1 / 3)
     voxel = comparison.homolog.voxel_size_angstrom
-    gaps = distance_angstrom(comparison.homolog.data > SURFACE, voxel, radius + 2 * voxel)
-    misses = np.abs(gaps[comparison.searched] - radius)
+    misses = np.abs(comparison.gaps_angstrom[comparison.searched] - radius)
     return _places(comparison, misses <= misses.min() + voxel / 2)
 
 
 def _lump(place: Array, room_kda: Array, mass_kda: float) -> Array:
     """Fill each voxel's room, from a place outwards."""
-    room, lump = room_kda[place], np.zeros(len(place), np.float32)
-    lump[place] = np.clip(mass_kda - (np.cumsum(room, dtype=float) - room), 0, room)
+    for reach in _REACHES * place.max():
+        near = np.flatnonzero(place <= reach)
+        if room_kda[near].sum() > mass_kda:
+            break
+    near = near[np.argsort(place[near])]
+    room, lump = room_kda[near], np.zeros(len(place), np.float32)
+    lump[near] = np.clip(mass_kda - (np.cumsum(room, dtype=float) - room), 0, room)
     return lump
 
 

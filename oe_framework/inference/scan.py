@@ -108,7 +108,7 @@ class Scan:
         def error(where: Array, least: float) -> Error:
             """Medians are hardly moved by the pieces that have yet to be found."""
             where = where if where.any() else np.ones_like(where)
-            whole, own = (_MAD * float(np.median(np.abs(each[where]))) for each in (left, noise))
+            whole, own = (_MAD * _median(np.abs(each[where])) for each in (left, noise))
             own, least = min(own, whole), least * SMOOTHING_ANGSTROM / width_angstrom
             return Error(noise=own, misfit=fidelity.tails * (whole**2 - own**2) ** 0.5, least=least)
 
@@ -128,16 +128,16 @@ class Scan:
     @cached_property
     def _depths(self) -> Array:
         """Each voxel's distance from the homolog and the pieces that were taken."""
-        voxel = self.comparison.homolog.voxel_size_angstrom
-        return distance_angstrom(self._solid | (self.taken != 0), voxel, _CLEAR)
+        gaps, voxel = self.comparison.gaps_angstrom, self.comparison.homolog.voxel_size_angstrom
+        if not self.taken.any():
+            return gaps
+        return np.minimum(gaps, distance_angstrom(self.taken != 0, voxel, _CLEAR))
 
     @cached_property
     def _modelled(self) -> Volume:
         """From 0 to 1, how much of the model's own error each voxel has."""
         voxel = self.comparison.homolog.voxel_size_angstrom
-        full = (distance_angstrom(self._solid, voxel, 2 * _MODELLED) <= _MODELLED) | (
-            self._depths >= _CLEAR
-        )
+        full = (self.comparison.gaps_angstrom <= _MODELLED) | (self._depths >= _CLEAR)
         beside = scipy.ndimage.maximum_filter(np.abs(self.taken), _RESOLUTION_VOXELS).clip(0, 1)
         return Volume(single(np.maximum(full, beside**2)), voxel)
 
@@ -175,3 +175,8 @@ class Scan:
                 voxel = tuple(np.argwhere(searched)[best])
                 return voxel, attrs.evolve(comparison.difference, data=whole), z_score
         return None
+
+
+def _median(values: Array) -> float:
+    """NumPy's own takes ten times as long: it looks for three places at once, off the vectors."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])

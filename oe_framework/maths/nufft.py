@@ -16,10 +16,11 @@ def fourier_samples(data: Array, points: list[Array]) -> Array:
 
 
 def sum_of_waves(strengths: Array, points: list[Array], box: int) -> Array:
-    """Return the cube Σ strength(k) exp(i k·r)."""
+    """Return the cube Σ strength(k) exp(i k·r), or the square if the points are (y, x)."""
     import finufft
 
-    return finufft.nufft3d1(*points, strengths, (box,) * 3, isign=1, **_options(box))
+    transform = finufft.nufft3d1 if len(points) == 3 else finufft.nufft2d1
+    return transform(*points, strengths, (box,) * len(points), isign=1, **_options(box))
 
 
 def _options(box: int) -> dict[str, float]:

@@ -16,7 +16,7 @@ from oe_framework.data.spectrum import Spectrum
 from oe_framework.data.volume import Volume
 from oe_framework.estimators import CoefficientEstimator, Estimate
 from oe_framework.inference.evidence import MomentsEvidence, compactness
-from oe_framework.inference.moments import hold_out, measure_homolog
+from oe_framework.inference.moments import as_ended, hold_out, measure_homolog
 from oe_framework.inference.presence import in_moments
 from oe_framework.maths.arrays import single, soft_edge
 from oe_framework.maths.band import FADES_FROM
@@ -75,6 +75,20 @@ class MomentsFit:
         start = self.leader or self.found
         evidence = attrs.evolve(self.evidence, held_out=start.reconstruction.held_out)
         return start.estimate if self.is_likely and evidence.bears_out else None
+
+    @cached_property
+    def start_maps(self) -> list[Volume]:
+        """That difference, then each half set's, in the homolog's place and units."""
+        if (start := self.start) is None:
+            return []
+        fitted, envelope = as_ended(self.fitted, start.autocorrelation)
+        back = -Offset.shift_angstrom(fitted.imaging, fitted.expansion.harmonics.symmetry)
+
+        def as_volume(spectrum: Spectrum) -> Volume:
+            bare = spectrum.with_values(spectrum.values / envelope)
+            return bare.translated(back).to_volume(*working_grid(spectrum.band))
+
+        return list(threaded_map(as_volume, (start.difference, *start.half_differences)))
 
 
 def fit_moments(plan: Plan, moments: Moments, homolog: Homolog, extent: Extent) -> MomentsFit:

@@ -8,20 +8,17 @@ from functools import partial
 import attrs
 import numpy as np
 
-from oe_framework.autocorrelation.conditions import Offset
 from oe_framework.covariance import Moments
 from oe_framework.covariance.extent import picks_snr
 from oe_framework.covariance.survey import widest_band
 from oe_framework.data.homolog import Homolog, working_grid
 from oe_framework.data.particles import Particles
 from oe_framework.data.sorting import ParticleClass, Sorted
-from oe_framework.data.spectrum import Spectrum
-from oe_framework.data.volume import Volume, resampled_mask
+from oe_framework.data.volume import resampled_mask
 from oe_framework.inference.comparison import POSED, Comparison
 from oe_framework.inference.decision import Search
 from oe_framework.inference.evidence import Compactness, PoseEvidence, compactness
 from oe_framework.inference.masses import MassScale
-from oe_framework.inference.moments import as_ended
 from oe_framework.inference.presence import ONE_SIDED_VIEWS
 from oe_framework.inference.regions import find_regions
 from oe_framework.maths.band import Band
@@ -36,7 +33,7 @@ from oe_framework.poses.images import Reader
 from oe_framework.poses.refinement import Refinement, Task
 from oe_framework.poses.schedule import MOST_COARSE, MOST_IMAGES, refine
 from oe_framework.poses.sorting import Placements, Sorter
-from oe_framework.runtime.parallel import threaded_map
+from oe_framework.runtime.parallel import side_by_side, threaded_map
 
 _MOST_CYCLES = 30  # Across the box. More would be slow, and are used only if the moments have them.
 _FAINT = 60.0  # Below this SNR, the moments of many more images may know more than the sample.
@@ -119,7 +116,7 @@ def refine_poses(
         radius_angstrom=homolog.radius_angstrom,
         group=plan.symmetry.rotations,
         mask=plan.mask,
-        starts=_differences(plan, fit)[1:] if is_small and not extent.is_dense else (),
+        starts=fit.start_maps[1:] if is_small and not extent.is_dense else (),
         magnification=1.0 if extent.is_dense else fit.magnification,
         reject_outliers=plan.reject_outliers,
         is_dense=extent.is_dense,
@@ -144,30 +141,20 @@ def is_enough(state: Refinement) -> bool:
 
 def final_poses(plan: Plan, homolog: Homolog, state: Refinement, fit: MomentsFit) -> Posed:
     """Let held-out images choose the difference, and search it."""
-    final = final_map(state, _differences(plan, fit))
+    final = final_map(state, fit.start_maps)
     one, two = map(final.as_seen, final.loose)
     shape = compactness((one, two), final.as_seen(final.model.homolog))
     final = final.without_faint_parts(min(_FAINT_SHARE * shape.height, _SCATTERS * shape.scatter))
     if not state.is_conclusive:
         return Posed(final, _evidence(final, shape))
-    evidence = _evidence(final, shape)
-    posed = Posed(final, evidence, final.reconstruction(), search_of(plan, homolog, final))
+    search, evidence, reconstruction = side_by_side(
+        lambda: search_of(plan, homolog, final),
+        lambda: _evidence(final, shape),
+        final.reconstruction,
+    )
+    posed = Posed(final, evidence, reconstruction, search)
     _warn(plan, evidence, posed.differs)
     return posed
-
-
-def _differences(plan: Plan, fit: MomentsFit) -> list[Volume]:
-    """Return the moments' difference, then each half set's, in the homolog's place and units."""
-    if (start := fit.start) is None:
-        return []
-    fitted, envelope = as_ended(fit.fitted, start.autocorrelation)
-    back = -Offset.shift_angstrom(fitted.imaging, plan.symmetry)
-
-    def as_volume(spectrum: Spectrum) -> Volume:
-        bare = spectrum.with_values(spectrum.values / envelope)
-        return bare.translated(back).to_volume(*working_grid(spectrum.band))
-
-    return list(threaded_map(as_volume, (start.difference, *start.half_differences)))
 
 
 def _band(plan: Plan, particles: Particles, homolog: Homolog, moments: Moments) -> Band:

@@ -141,8 +141,11 @@ class Inserted:
     def of(
         cls, model: ForwardModel, padded: Array, images: Images, draws: Draws, radius: float
     ) -> "Inserted":
-        """The images are all in the state of `padded`. Their noise is taken within `radius`."""
-        grid, images, poses = model.grid, images.within(model.grid), draws.poses
+        """The images are on the model's grid, and in the state of `padded`.
+
+        Their noise is taken within `radius`.
+        """
+        grid, poses = model.grid, draws.poses
         contrast = single(likely_contrast(draws.match, draws.energy))[:, None]
         squared = contrast**2 + single(contrast_variance(draws.energy))[:, None]
         expected, seen = side_by_side(

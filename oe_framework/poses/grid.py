@@ -143,7 +143,9 @@ class Grid:
         rows = waves.T.conj() @ planes.reshape(len(planes), len(waves), -1)
         # With one more voxel along each axis, the cube is its own mirror image.
         cube = rows.view(np.float32).reshape(len(rows) ** 2, -1) @ across.T
-        total = sum(_turned(cube.reshape((len(rows),) * 3), turn)[:-1, :-1, :-1] for turn in on_grid)
+        total = sum(
+            _turned(cube.reshape((len(rows),) * 3), turn)[:-1, :-1, :-1] for turn in on_grid
+        )
         return total / (len(on_grid) * self._roll_off)
 
     def precision(self, inserted: Array, group: Array) -> Array:

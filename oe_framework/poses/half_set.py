@@ -134,13 +134,14 @@ class HalfSet:
     def amplitudes(self, piece: Array) -> Amplitudes:
         """Return how much of a density each kept image shows, beside the homolog."""
         model, kept = self.model, np.flatnonzero(self.kept)
+        images = self.images.within(model.grid)
         sampler, padded = side_by_side(
             lambda: Sampler.of(model, 0.0), lambda: model.padded_of(piece)
         )
 
         def measure(part: slice) -> Amplitudes:
             rows = kept[part]
-            return sampler.posterior(self.images[rows]).amplitudes(self.draws.poses[rows], padded)
+            return sampler.posterior(images[rows]).amplitudes(self.draws.poses[rows], padded)
 
         return Amplitudes.joined(list(threaded_map(measure, chunks(len(kept)))))
 
@@ -157,9 +158,8 @@ class HalfSet:
         )
 
         def add(part: slice) -> Inserted:
-            return Inserted.of(
-                model, padded, self.images[rows[part]], self.draws[rows[part]], radius
-            )
+            images = self.images.within(model.grid)[rows[part]]
+            return Inserted.of(model, padded, images, self.draws[rows[part]], radius)
 
         sums = functools.reduce(
             operator.add, threaded_map(add, chunks(len(rows), _SUMMED_TOGETHER))

@@ -15,13 +15,14 @@ from oe_framework.poses.counting import Counter
 from oe_framework.poses.expectation import Sampler
 from oe_framework.poses.forward import ForwardModel
 from oe_framework.poses.half_set import STRONG, HalfSet
-from oe_framework.poses.images import PowerRange, Reader, chunks
+from oe_framework.poses.images import CHUNK, PowerRange, Reader, chunks
 from oe_framework.poses.likelihood import Matches, Posterior
 from oe_framework.poses.outliers import Cutoffs, MapTest
 from oe_framework.poses.pose import Poses
 from oe_framework.poses.refinement import Refinement
 from oe_framework.poses.search import Templates
 
+BATCH = 2 * CHUNK  # Each costs a few hundred NumPy calls, whatever its size.
 _CLIMBS = 3
 _DOUBTFUL = 0.1  # Of the picks. One in a wrong view has a low contrast, as a rule.
 _MOST_SHARE = 0.995  # So that a particle which clearly lacks the difference is classed so.
@@ -127,7 +128,8 @@ class Sorter:
         return MapTest.of(self.model, self.sampler.mean_padded, self.radius)
 
     def __call__(self, particles: Particles) -> Placements:
-        return Placements.joined([self._place(particles[rows]) for rows in chunks(len(particles))])
+        batches = chunks(len(particles), BATCH)
+        return Placements.joined([self._place(particles[rows]) for rows in batches])
 
     def _place(self, particles: Particles) -> Placements:
         images, rng = self.reader(particles), np.random.default_rng(int(particles.numbers[0]))

@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 
 from oe_framework.data.particles import Particles
-from oe_framework.poses.images import CHUNK, chunks
-from oe_framework.poses.sorting import Placements, Sorter
+from oe_framework.poses.images import chunks
+from oe_framework.poses.sorting import BATCH, Placements, Sorter
 from oe_framework.runtime.checkpoint import Checkpoint
 from oe_framework.runtime.cluster import remote_map
 from oe_framework.runtime.parallel import (
@@ -20,7 +20,7 @@ from oe_framework.runtime.parallel import (
 )
 
 COLUMNS = tuple(attrs.fields_dict(Placements))  # A checkpoint with others is of no use.
-_REMOTE_CHUNKS = 8  # Enough work to hide the cost of sending the map with it.
+_REMOTE_BATCHES = 4  # Enough work to hide the cost of sending the map with it.
 _REMOTE_WINDOW = 64  # Each task under way holds a copy of the map.
 
 _log = logging.getLogger(__name__)
@@ -58,8 +58,8 @@ def _results(
     particles: Particles, sorter: Sorter, executor: Submitter | None
 ) -> Generator[Placements, None, None]:
     if executor is None:
-        yield from threaded_map(lambda rows: sorter(particles[rows]), chunks(len(particles)))
+        yield from threaded_map(lambda rows: sorter(particles[rows]), chunks(len(particles), BATCH))
     else:
-        stretches = chunks(len(particles), _REMOTE_CHUNKS * CHUNK)
+        stretches = chunks(len(particles), _REMOTE_BATCHES * BATCH)
         parts = (particles[rows].detached() for rows in stretches)
         yield from remote_map(executor, sorter, parts, _REMOTE_WINDOW)

@@ -11,7 +11,7 @@ from oe_framework.data.sorting import ParticleClass, Sorted
 from oe_framework.data.volume import Volume, sinc_matrix
 from oe_framework.maths.angles import euler_matrices, view_directions
 from oe_framework.maths.arrays import TAU, Array, centred_axis, fibonacci_hemisphere, single
-from oe_framework.maths.nufft import fourier_samples
+from oe_framework.maths.nufft import fourier_samples, sum_of_waves
 from oe_framework.maths.symmetry import Symmetry
 from oe_framework.runtime.parallel import threaded_map
 
@@ -98,9 +98,12 @@ def _view_density(poses: Array, symmetry: Symmetry) -> Array:
     views = single(
         poses[_evenly(len(poses), _MOST_VIEWS // symmetry.order), 2] @ symmetry.rotations
     )
-    closeness = np.abs(single(view_directions()) @ views.reshape(-1, 3).T)
-    count = max(closeness.shape[-1], 1)
-    return np.exp((closeness - 1) / _VIEW_BLUR**2).sum(axis=-1) / (_VIEW_BLUR**2 * count)
+    views = views.reshape(-1, 3).T
+    sums = [  # A row at a time stays in the processor's cache.
+        np.exp((np.abs(row @ views) - 1) / _VIEW_BLUR**2).sum(axis=-1)
+        for row in single(view_directions())
+    ]
+    return np.array(sums) / (_VIEW_BLUR**2 * max(views.shape[1], 1))
 
 
 def _evenly(count: int, most: int) -> Array:
@@ -135,6 +138,13 @@ def _frequencies(grid: Volume) -> tuple[Array, Array]:
     return single(kx), single(ky)
 
 
+def _disc(grid: Volume) -> tuple[Array, Array]:
+    """Say which frequencies the grid holds in any turn, and give them in radians per pixel."""
+    k = single(np.multiply(_frequencies(grid), TAU * grid.voxel_size_angstrom))
+    inside = np.hypot(*k) < 0.999 * np.pi
+    return inside, k[:, inside]
+
+
 def _ctfs(particles: Particles, grid: Volume) -> Array:
     kx, ky = _frequencies(grid)
     values = 1.0 if particles.ctf is None else particles.ctf.evaluate(kx.ravel(), ky.ravel())
@@ -154,43 +164,44 @@ def _transforms(particles: Particles, grid: Volume) -> Array:
         small[rows] = (
             single(matrix) @ images @ single(matrix.T) / np.where(deviations, deviations, 1)
         )
-    phases = np.tensordot(single(TAU * particles.origins_angstrom), _frequencies(grid), 1)
-    transforms = scipy.fft.rfft2(small) * (np.cos(phases) - 1j * np.sin(phases))
+    (kx, ky), (x, y) = (
+        _frequencies(grid),
+        single(TAU * particles.origins_angstrom).T[..., None, None],
+    )
+    transforms = scipy.fft.rfft2(small) * np.exp(-1j * x * kx[:1]) * np.exp(-1j * y * ky[:, :1])
     return (
         transforms * np.sign(_ctfs(particles, grid)) if particles.ctf_state == "raw" else transforms
     )
 
 
 def _averaged(view: _Aligned, grid: Volume) -> Array:
-    particles, turns = view.particles, view.turns
-    box, ctfs = len(grid.data), _ctfs(particles, grid)
-    weights = 1.0 if particles.ctf_state == "premultiplied" else np.abs(ctfs)
-    images = scipy.fft.irfft2(_transforms(particles, grid) * weights, (box, box))
-    points, total = np.array(np.meshgrid(*[centred_axis(box)] * 2)), np.zeros((box, box))
-    for image, turn in zip(images, turns, strict=True):
-        where = np.tensordot(turn, points, 1)[::-1] + box // 2
-        total += scipy.ndimage.map_coordinates(image, where, order=1)
-    return _corrected(scipy.fft.rfft2(total / len(images)), ctfs, box)
+    """A transform that is turned falls between the grid's points, so its waves are added up."""
+    particles, box = view.particles, len(grid.data)
+    ctfs, (inside, k) = _ctfs(particles, grid), _disc(grid)
+    weights = 1.0 if particles.ctf_state == "premultiplied" else np.abs(ctfs[:, inside])
+    # Each point off the y axis stands for its opposite too. The waves start from the middle.
+    factors = np.where(k[0] > 0, 2, 1) * np.exp(1j * (box // 2) * k.sum(axis=0)) / box**2
+    values = _transforms(particles, grid)[:, inside] * weights * factors.astype(np.complex64)
+    turned = single(view.turns.mT) @ k
+    total = sum_of_waves(values.ravel(), [turned[:, axis].ravel() for axis in (1, 0)], box).real
+    return _corrected(scipy.fft.rfft2(total / len(particles)), ctfs, box)
 
 
 def _projections(volume: Volume, views: Sequence[_Aligned]) -> list[Array]:
     """Average a map's projections at each view's poses, as `_averaged` would have them."""
     if not views:
         return []
-    box, step = len(volume.data), volume.voxel_size_angstrom
-    kx, ky = _frequencies(volume)
-    in_band = np.hypot(kx, ky) < 0.5 / step
+    box, (inside, k) = len(volume.data), _disc(volume)
     views = [view.thinned(_MOST_PROJECTED) for view in views]
     planes = np.concatenate([view.turns.mT @ view.poses[:, :2] for view in views])
-    points = single(TAU * step * planes.mT) @ np.array([kx[in_band], ky[in_band]])
+    points = single(planes.mT) @ k
     values = fourier_samples(volume.data, [points[:, axis].ravel() for axis in (2, 1, 0)])
     ends = np.cumsum([len(view.turns) for view in views])
-    interpolation = (np.sinc(kx * step) * np.sinc(ky * step)) ** 2  # It blurs the particles.
     images = []
     for view, slices in zip(views, np.split(values.reshape(len(planes), -1), ends), strict=False):
-        ctfs, transform = _ctfs(view.particles, volume), np.zeros(kx.shape, complex)
-        transform[in_band] = np.mean(slices * ctfs[:, in_band] ** 2, axis=0)
-        images.append(scipy.fft.fftshift(_corrected(transform * interpolation, ctfs, box)))
+        ctfs, transform = _ctfs(view.particles, volume), np.zeros(inside.shape, complex)
+        transform[inside] = np.mean(slices * ctfs[:, inside] ** 2, axis=0)
+        images.append(scipy.fft.fftshift(_corrected(transform, ctfs, box)))
     return images
 
 

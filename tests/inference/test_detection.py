@@ -9,8 +9,8 @@ from oe_framework.inference.detection import DetectionLimit
 from oe_framework.sites.answer import Answer
 
 
-def run(molecule, homolog, count=1000):
-    particles = Microscope(snr=0.04).simulate(molecule, count).particles()
+def run(molecule, homolog, count=1000, seed=0):
+    particles = Microscope(snr=0.04).simulate(molecule, count, seed=seed).particles()
     return Reconstructor(symmetry="C4", resolution_angstrom=16, poses=False).run(particles, homolog)
 
 
@@ -26,10 +26,14 @@ def test_a_lump_at_the_limit_shows_and_a_far_smaller_one_does_not(null, pair, sh
     assert outcome(run(molecule, pair[0]), lump + pair[0].middle()) == expected
 
 
-def test_the_particles_that_are_asked_for_halve_the_limit(null, pair):
-    more = run(pair[0], pair[0], null.record["particles_to_halve_limit"])
-    ratio = more.record["detection_limit_kda"] / null.record["detection_limit_kda"]
-    assert ratio == pytest.approx(0.5, abs=0.12)
+def test_the_particles_that_are_asked_for_halve_the_limit(pair):
+    def ratio(seed):
+        few = run(pair[0], pair[0], seed=seed).record
+        more = run(pair[0], pair[0], few["particles_to_halve_limit"], seed).record
+        return more["detection_limit_kda"] / few["detection_limit_kda"]
+
+    # The noise alone moves one set's ratio by 0.09.
+    assert np.mean([*map(ratio, range(4))]) == pytest.approx(0.5, abs=0.1)
 
 
 def test_with_poses_a_lump_at_the_limit_shows_too(pair):
