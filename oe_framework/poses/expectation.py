@@ -16,8 +16,9 @@ from oe_framework.maths.arrays import Array
 from oe_framework.maths.rows import Rows
 from oe_framework.poses.forward import ForwardModel
 from oe_framework.poses.images import Images
-from oe_framework.poses.likelihood import Matches, Posterior, log_likelihood
+from oe_framework.poses.likelihood import log_likelihood
 from oe_framework.poses.pose import Poses
+from oe_framework.poses.posterior import Matches, Posterior
 from oe_framework.poses.search import Templates
 
 _CLIMBS = 2  # From a grid point. The first step covers most of the way.
@@ -114,7 +115,7 @@ class Sampler:
                 these = attrs.evolve(
                     images if len(rows) == len(last) else images[rows], padded=padded
                 )
-                moved = moved.replaced(rows, these.step(last.poses[rows], _WALKS, rng))
+                moved = moved.replaced(rows, these.walk(last.poses[rows], _WALKS, rng))
         if self.lacking is None and self.orientations is None:
             return Draws(moved.poses, has, moved.match, moved.energy)
         return self._with_states(images, moved.poses, rng)
@@ -130,16 +131,16 @@ class Sampler:
 
     def searched(self, images: Posterior, rng: np.random.Generator) -> Poses:
         """Draw a pose near each of the `peaks`."""
-        peaks, curvature = self.peaks(images, rng)
-        return images.draw_near(peaks.poses, curvature, rng)
+        peaks, deviations = self.peaks(images, rng)
+        return peaks.poses.scattered(deviations, rng)
 
     def _challenged(self, images: Posterior, last: Draws, rng: np.random.Generator) -> Draws:
         """Offer a pose from anywhere to the images that match worst, and to some of the others."""
         doubtful = self.is_thorough | (last.contrasts <= np.quantile(last.contrasts, _DOUBTFUL))
         rows = np.flatnonzero(doubtful | (rng.random(len(last)) < _CHECKED))
         images, old = images[rows], last[rows]
-        peaks, curvature = images.climb(self.searched(images, rng), 1)
-        new = self._with_states(images, images.draw_near(peaks.poses, curvature, rng), rng)
+        peaks, deviations = images.climb(self.searched(images, rng), 1)
+        new = self._with_states(images, peaks.poses.scattered(deviations, rng), rng)
         old = self._with_states(images, old.poses, rng)
         heights = [
             log_likelihood(d.match, d.energy) + images.prior.log_density(d.poses)

@@ -194,7 +194,8 @@ def _factors(group: Array) -> tuple[Array, Array]:
 def _turned(cube: Array, turn: Array) -> Array:
     """Turn a cube about its middle, by a rotation of (x, y, z) that takes voxels to voxels."""
     matrix = turn[::-1, ::-1]
-    return np.flip(cube.transpose(np.abs(matrix).argmax(axis=1)), np.flatnonzero(matrix.sum(1) < 0))
+    reversed_axes = tuple(axis for axis in range(3) if matrix[axis].sum() < 0)
+    return np.flip(cube.transpose(np.abs(matrix).argmax(axis=1)), reversed_axes)
 
 
 def _whole(inserted: Array, group: Array) -> Array:

@@ -86,13 +86,14 @@ def _locate(padded: Array, rotation: Array, k: Array, scale: int, room: Any) -> 
     vx, vy, vz = rotation[1, 0], rotation[1, 1], rotation[1, 2]
     middle = np.float32(padded.shape[0] // 2)
     rows, columns = np.int32(padded.shape[1]), np.int32(padded.shape[2])
+    last = np.uint32(padded.size - (rows + 1) * columns - 2)  # Even a NaN then stays inside.
     for p in range(k.shape[1]):
         u, v = np.float32(scale) * k[0, p], np.float32(scale) * k[1, p]
         x, y, z = u * ux + v * vx, u * uy + v * vy, u * uz + v * vz
         sign = np.float32(-1) if x < 0 else np.float32(1)
         x, y, z = sign * x, sign * y + middle, sign * z + middle
         i, j, l = np.int32(x), np.int32(y), np.int32(z)
-        cells[p] = (l * rows + j) * columns + i
+        cells[p] = min(np.uint32((l * rows + j) * columns + i), last)
         places[0, p], places[1, p] = x - np.float32(i), y - np.float32(j)
         places[2, p], places[3, p] = z - np.float32(l), sign
 
@@ -178,18 +179,40 @@ def _overlap(image: Array, weights: Array, values: Array, others: Array) -> tupl
     return match, energy
 
 
+@compiled_step
+def room_for(points: int) -> tuple[Any, ...]:
+    """Return the space that one image at a time is worked on in."""
+    return (
+        _room(points),
+        np.empty(points, np.complex64),
+        np.empty((4, points), np.complex64),
+        np.empty((7, 2, points), np.float32),
+        np.ones(points, np.float32),
+    )
+
+
+@compiled_step
+def overlap(image: Any, pose: Any) -> tuple[float, float]:
+    """Return Σ Re(centred image · slice*), and Σ weight |slice|².
+
+    An `image` is (padded, its values, its weights, k, `room_for`), and a `pose` (rotation, shift).
+    """
+    padded, seen, weights, k, (room, centred, values, _, _) = image
+    _centre(seen, pose[1], k, centred)
+    _slice(padded, pose[0], k, OVERSAMPLING, room, values[0])
+    match, energy = _overlap(centred, weights, values[0], values[0])
+    return np.float64(match), np.float64(energy)
+
+
 @compiled
 def overlaps(
     padded: Array, rotations: Array, shifts: Array, images: Array, weights: Array, k: Array
 ) -> Array:
-    """Return (2, n): Σ Re(centred image · slice*), and Σ weight |slice|²."""
-    points = k.shape[1]
-    out, room = np.empty((2, len(images))), _room(points)
-    image, values = np.empty(points, np.complex64), np.empty(points, np.complex64)
+    """Return (2, n): each image's `overlap`."""
+    out, room = np.empty((2, len(images))), room_for(k.shape[1])
     for i in range(len(images)):
-        _centre(images[i], shifts[i], k, image)
-        _slice(padded, rotations[i], k, OVERSAMPLING, room, values)
-        out[0, i], out[1, i] = _overlap(image, weights[i], values, values)
+        image = padded, images[i], weights[i], k, room
+        out[0, i], out[1, i] = overlap(image, (rotations[i], shifts[i]))
     return out
 
 
@@ -242,7 +265,7 @@ def _by_pose(slopes: Array, signs: Array, rotation: Array, k: Array, out: Array)
 
 @compiled_step
 def _products(terms: Array, values: Array, weights: Array, out: Array) -> None:
-    """Fill `out` with Σ weight Re(value · term*) for each of the six `terms`."""
+    """Fill `out` with Σ weight Re(value · term*) for each of the first six `terms`."""
     a = b = c = d = e = f = np.float32(0)
     for p in range(len(weights)):
         x, y = values[0, p] * weights[p], values[1, p] * weights[p]
@@ -255,28 +278,22 @@ def _products(terms: Array, values: Array, weights: Array, out: Array) -> None:
     out[0], out[1], out[2], out[3], out[4], out[5] = a, b, c, d, e, f
 
 
-@compiled
-def pose_derivatives(
-    padded: Array, rotations: Array, shifts: Array, images: Array, weights: Array, k: Array
-) -> tuple[Array, Array]:
-    """Return (n, 6) Σ Re(centred image · J*) and (n, 6, 6) Σ weight Re(J J*).
+@compiled_step
+def pose_derivatives(image: Any, pose: Any) -> tuple[Array, Array]:
+    """Return (6,) Σ Re(centred image · J*) and (6, 6) Σ weight Re(J J*). See `overlap`.
 
     J is the slice, then its derivatives by turns about the image's x, y and z, and by the shift.
     """
-    count, points = len(images), k.shape[1]
-    pulls, grams, room = np.empty((count, 6)), np.empty((count, 6, 6)), _room(points)
-    image, slopes = np.empty(points, np.complex64), np.empty((4, points), np.complex64)
-    terms, parts = np.empty((6, 2, points), np.float32), np.empty((2, points), np.float32)
-    ones = np.ones(points, np.float32)
-    for i in range(count):
-        _centre(images[i], shifts[i], k, image)
-        _sloped_slice(padded, rotations[i], k, room, slopes)
-        _by_pose(slopes, room[1][3], rotations[i], k, terms)
-        for p in range(points):
-            parts[0, p], parts[1, p] = image[p].real, image[p].imag
-        _products(terms, parts, ones, pulls[i])
-        for row in range(6):
-            _products(terms, terms[row], weights[i, :points], grams[i, row])
+    padded, seen, weights, k, (room, centred, slopes, terms, ones) = image
+    pulls, grams = np.empty(6), np.empty((6, 6))
+    _centre(seen, pose[1], k, centred)
+    _sloped_slice(padded, pose[0], k, room, slopes)
+    _by_pose(slopes, room[1][3], pose[0], k, terms)
+    for p in range(len(centred)):
+        terms[6, 0, p], terms[6, 1, p] = centred[p].real, centred[p].imag
+    _products(terms, terms[6], ones, pulls)
+    for row in range(6):
+        _products(terms, terms[row], weights[: len(centred)], grams[row])
     return pulls, grams
 
 

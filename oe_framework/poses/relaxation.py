@@ -17,8 +17,9 @@ from oe_framework.poses.expectation import Sampler
 from oe_framework.poses.forward import ForwardModel
 from oe_framework.poses.half_set import HalfSet
 from oe_framework.poses.images import CHUNK
-from oe_framework.poses.likelihood import Posterior, log_likelihood
+from oe_framework.poses.likelihood import log_likelihood
 from oe_framework.poses.pose import PosePrior, Poses
+from oe_framework.poses.posterior import Posterior
 from oe_framework.poses.search import spread_rotations
 from oe_framework.runtime.parallel import threaded_map
 

@@ -7,9 +7,9 @@ from oe_framework.maths.angles import quaternion_matrices
 from oe_framework.maths.arrays import TAU, Array, single
 from oe_framework.poses import kernels
 from oe_framework.poses.grid import Grid
-from oe_framework.poses.likelihood import Posterior
 from oe_framework.poses.mirrors import HALF_TURNS, Quadrant
 from oe_framework.poses.pose import PosePrior, Poses
+from oe_framework.poses.posterior import Posterior
 
 # Times the cube of the resolutions in the molecule's radius: enough rotations that one of them is
 # within reach of each peak.

@@ -16,9 +16,9 @@ from oe_framework.poses.expectation import Sampler
 from oe_framework.poses.forward import ForwardModel
 from oe_framework.poses.half_set import STRONG, HalfSet
 from oe_framework.poses.images import CHUNK, PowerRange, Reader, chunks
-from oe_framework.poses.likelihood import Matches, Posterior
 from oe_framework.poses.outliers import Cutoffs, MapTest
 from oe_framework.poses.pose import Poses
+from oe_framework.poses.posterior import Matches, Posterior
 from oe_framework.poses.refinement import Refinement
 from oe_framework.poses.search import Templates
 
@@ -134,7 +134,7 @@ class Sorter:
     def _place(self, particles: Particles) -> Placements:
         images, rng = self.reader(particles), np.random.default_rng(int(particles.numbers[0]))
         having = self.sampler.posterior(images)
-        best, curvature = self._likeliest(having, rng)
+        best, deviations = self._likeliest(having, rng)
         classes = np.full(len(images), ParticleClass.LIKE_HOMOLOG)
         if self.sampler.lacking is not None and self.difference.any():
             related = 1 if self.orientations is None else len(self.orientations)
@@ -147,7 +147,7 @@ class Sorter:
         poses, contrasts = best.poses, best.match / best.energy.clip(1e-30)
         holds = self.cutoffs.admits(contrasts, self.test.gains(images, poses, self.cutoffs.gain))
         holds &= self.power_range.admits(images)
-        draws, patterns = having.draw_near(poses, curvature, rng), np.zeros((len(images), 0), bool)
+        draws, patterns = poses.scattered(deviations, rng), np.zeros((len(images), 0), bool)
         if self.counter is not None:
             patterns = self.counter(images, poses, rng) & holds[:, None]
             classes = np.where(
@@ -159,13 +159,13 @@ class Sorter:
 
     def _likeliest(self, images: Posterior, rng: np.random.Generator) -> tuple[Matches, Array]:
         """Search in haste, and again with care for the images that then match worst."""
-        best, curvature = self._searched(images, rng, hasty=self.doubtful_contrast < np.inf)
+        best, deviations = self._searched(images, rng, hasty=self.doubtful_contrast < np.inf)
         rows = np.flatnonzero(best.match < self.doubtful_contrast * best.energy.clip(1e-30))
         if len(rows):
-            rival, steepness = self._searched(images[rows], rng, hasty=False)
+            rival, theirs = self._searched(images[rows], rng, hasty=False)
             wins = rival.log_density > best.log_density[rows]
-            best, curvature[rows[wins]] = best.replaced(rows[wins], rival[wins]), steepness[wins]
-        return best, curvature
+            best, deviations[rows[wins]] = best.replaced(rows[wins], rival[wins]), theirs[wins]
+        return best, deviations
 
     def _searched(
         self, images: Posterior, rng: np.random.Generator, *, hasty: bool

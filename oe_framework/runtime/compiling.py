@@ -5,6 +5,7 @@ import functools
 import pickle
 import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -12,7 +13,7 @@ import numpy as np
 from llvmlite import ir  # type: ignore[import-untyped]
 from numba.core import caching, serialize
 from numba.core.runtime import rtsys
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from oe_framework.runtime.errors import InputError
 
@@ -42,6 +43,11 @@ def compiled(function: _F) -> _F:
 def compiled_step(function: _F) -> _F:
     """Compile a function that only other loops call. It is kept as a part of them."""
     return numba.njit(**_OPTIONS)(function)
+
+
+def compilable(function: _F) -> _F:
+    """Let loops call a formula on numbers, while Python still calls it on arrays."""
+    return cast(_F, register_jitable(**_OPTIONS)(function))
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -106,6 +112,15 @@ class _ForgivingCache(caching.FunctionCache):  # type: ignore[misc]
     """A cache only saves time, so whatever is wrong with it, the loop is compiled again."""
 
     _impl_class = _Checksummed
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._folder = Path(function.__code__.co_filename).parent
+
+    def _index_key(self, *arguments: Any) -> Any:
+        """Numba watches only a loop's own file, and would miss a change to a step beside it."""
+        newest = max(path.stat().st_mtime for path in self._folder.glob("*.py"))
+        return *super()._index_key(*arguments), newest
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

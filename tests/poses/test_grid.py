@@ -44,6 +44,21 @@ def test_back_projection_is_the_transpose_of_slicing(grid, density, no_symmetry,
     assert np.vdot(back, density) == pytest.approx(np.vdot(slices, values).real, rel=1e-3)
 
 
+@pytest.mark.parametrize("name", ["C2", "C3", "D4", "D6", "T", "O", "I"])
+def test_back_projecting_with_a_symmetry_is_doing_so_from_every_related_view(
+    grid, density, no_symmetry, name
+):
+    turns, group = rotations(300, 0), Symmetry(name).rotations
+    values = kernels.slices(grid.padded(density), turns, grid.k)
+
+    def back(turns, group):
+        return grid.back_projection(grid.inserted(turns, values, kernels.OVERSAMPLING), group)
+
+    direct = np.mean([back(np.float32(turns @ each), no_symmetry) for each in group], axis=0)
+    is_inside = np.linalg.norm(grid.positions, axis=-1) < 0.3
+    assert gap(back(turns, group)[is_inside], direct[is_inside]) < 0.1
+
+
 @pytest.mark.parametrize("name", ["C1", "C4"])
 def test_the_precision_gives_the_energy_of_all_the_slices(grid, density, name):
     turns, group = rotations(2000, 0), Symmetry(name).rotations

@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 from scipy.spatial.transform import Rotation
 
 from oe_framework.poses import kernels
-from oe_framework.poses.likelihood import Posterior
 from oe_framework.poses.pose import PosePrior, Poses
+from oe_framework.poses.posterior import Posterior
 
 COUNT = 400
 
@@ -35,15 +38,47 @@ def degrees_apart(one, other):
     return np.degrees(Rotation.from_matrix(one.rotations @ other.rotations.mT).magnitude())
 
 
-def test_the_gradient_is_that_of_the_log_density(images, truth, rng):
+def steps_between(start, end):
+    turns = Rotation.from_matrix(end.rotations @ start.rotations.mT).as_rotvec()
+    return np.c_[-turns, end.shifts - start.shifts]
+
+
+@given(arrays(float, (1, 5), elements=st.floats(-1.5, 1.5)))
+def test_a_step_turns_by_its_rotation_vector(truth, step):
+    start = truth[np.arange(1)]
+    assert steps_between(start, start.stepped(step)) == pytest.approx(step, abs=1e-5)
+
+
+def test_a_climb_follows_the_gradient_of_the_log_density(images, truth, rng):
     start = truth.stepped(rng.normal(0, 1, (COUNT, 5)) * [0.05, 0.05, 0.05, 0.01, 0.01])
-    gradient = images.quadratic(start)[1]
+    peaks, deviations = images.climb(start, 1)
+    steps = steps_between(start, peaks.poses)
+    has_moved = steps[:, 3] != 0
+    assert has_moved.mean() > 0.9
+    gradient = np.linalg.solve(deviations @ deviations.mT, steps[..., None])[has_moved, :, 0]
     for axis, step in enumerate(np.eye(5) * 1e-3):
         ahead, behind = (
             images.log_density(start.stepped(np.tile(s, (COUNT, 1)))) for s in (step, -step)
         )
-        slope = (ahead - behind) / 2e-3
+        slope = (ahead - behind)[has_moved] / 2e-3
         assert np.linalg.norm(gradient[:, axis] - slope) < 0.1 * np.linalg.norm(slope)
+
+
+def test_a_peak_is_as_wide_as_its_deviations_say(images, truth):
+    peaks, deviations = images.climb(truth, 4)
+    errors = np.linalg.solve(deviations, steps_between(peaks.poses, truth)[..., None])[..., 0]
+    assert errors.std(axis=0) == pytest.approx(np.ones(5), abs=0.2)
+
+
+def test_moves_report_the_log_density_where_they_end(images, truth, rng):
+    for ended in images.climb(truth, 3)[0], images.walk(truth, 3, rng):
+        assert ended.log_density == pytest.approx(images.log_density(ended.poses), rel=1e-4)
+
+
+def test_a_wild_pose_reads_nothing_outside_the_map(images, truth):
+    """A step may go astray inside a loop, where nothing checks it. That must not crash us."""
+    broken = np.full_like(truth.rotations, 1e30)
+    assert images.overlaps(Poses(broken, truth.shifts)).shape == (2, COUNT)
 
 
 def test_climbing_returns_to_the_truth(images, truth, rng):
@@ -57,7 +92,7 @@ def test_steps_keep_to_the_posterior(images, truth, rng):
     """The true pose is itself a draw from it, so later draws are as likely on average."""
     poses = truth
     for _ in range(5):
-        poses = images.step(poses, 3, rng).poses
+        poses = images.walk(poses, 3, rng).poses
     assert np.median(degrees_apart(poses, truth)) > 1
     assert np.mean(images.log_density(poses) - images.log_density(truth)) == pytest.approx(
         0, abs=0.5

@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 
 from oe_framework import Symmetry
 from oe_framework.poses import kernels
-from oe_framework.poses.likelihood import Posterior
 from oe_framework.poses.mirrors import HALF_TURNS
 from oe_framework.poses.pose import PosePrior
+from oe_framework.poses.posterior import Posterior
 from oe_framework.poses.search import Templates, main_directions, spread_rotations, unrelated
 
 

@@ -1,3 +1,6 @@
+import os
+import runpy
+
 import numpy as np
 import pytest
 from numba.core import config
@@ -32,6 +35,23 @@ def test_a_damaged_cache_is_made_again(cache, suffix, damage):
     written = path.stat().st_ino
     assert compiled(first_value)(np.full((1, 1), 4.0)) == 4
     assert path.stat().st_ino == written
+
+
+def test_a_loop_is_made_again_when_a_file_beside_it_changes(tmp_path, monkeypatch):
+    monkeypatch.setattr(config, "CACHE_DIR", str(tmp_path))
+    source, step = tmp_path / "loop.py", tmp_path / "step.py"
+    source.write_text("def loop():\n    return FROM_THE_STEP\n")
+
+    def result(value):
+        step.write_text(f"FROM_THE_STEP = {value}")
+        os.utime(step, (0, source.stat().st_mtime + value))
+        loop = runpy.run_path(str(source))["loop"]
+        loop.__globals__.update(runpy.run_path(str(step)))
+        return compiled(loop)()
+
+    assert result(1) == 1
+    assert list(tmp_path.rglob("*.nbc"))
+    assert result(2) == 2
 
 
 def test_a_cache_that_cannot_be_written_is_done_without(cache):
