@@ -18,7 +18,7 @@ from oe_framework import InputError, Symmetry, assign, read_particles
 from oe_framework.maths.angles import euler_matrices
 from oe_framework.pipeline.sorting import Reference, _sorter
 from oe_framework.poses import streaming
-from oe_framework.poses.sorting import Sorter
+from oe_framework.poses.sorting import BATCH, Sorter
 from oe_framework.runtime import cluster
 
 
@@ -85,7 +85,7 @@ def test_a_gain_is_exact_unless_it_is_past_what_is_enough(assigned, sorter, rng)
 
 
 def test_an_executor_gives_the_same(assigned, mixed, monkeypatch):
-    monkeypatch.setattr(streaming, "_REMOTE_CHUNKS", 2)
+    monkeypatch.setattr(streaming, "_REMOTE_BATCHES", 1)
     with ThreadPoolExecutor(2) as pool:
         assert_same(assign(mixed.folder / "run", executor=pool), assigned)
 
@@ -93,7 +93,7 @@ def test_an_executor_gives_the_same(assigned, mixed, monkeypatch):
 def test_worker_processes_give_the_same_though_the_one_with_the_map_is_killed(
     assigned, mixed, monkeypatch
 ):
-    monkeypatch.setattr(streaming, "_REMOTE_CHUNKS", 1)
+    monkeypatch.setattr(streaming, "_REMOTE_BATCHES", 1)
     monkeypatch.setattr(streaming, "_REMOTE_WINDOW", 2)
     ordered_map = cluster.ordered_map
     with Client(
@@ -117,7 +117,7 @@ def test_an_interrupted_sorting_resumes(assigned, mixed, tmp_path, monkeypatch):
 
     def dying(sorter, particles):
         calls.append(len(particles))
-        if len(calls) == 5:
+        if len(calls) == 3:
             raise KeyboardInterrupt
         return place(sorter, particles)
 
@@ -127,7 +127,7 @@ def test_an_interrupted_sorting_resumes(assigned, mixed, tmp_path, monkeypatch):
         assign(mixed.folder / "run", **options)
     before = len(calls)
     assert_same(assign(mixed.folder / "run", **options), assigned)
-    assert sum(calls[before:]) == 1400 - 4 * 256
+    assert sum(calls[before:]) == 1400 - 2 * BATCH
 
 
 def test_particles_that_have_moved_or_changed_are_refused(mixed, tmp_path):

@@ -12,8 +12,9 @@ from distributed import Client, LocalCluster
 
 from oe_framework import assign, read_particles
 from oe_framework.poses import streaming
+from oe_framework.poses.sorting import BATCH
 
-# `oe`, with a checkpoint after every task, and a kill when it comes to sort its fourth.
+# `oe`, with a checkpoint after every task, and a kill when it comes to sort its third.
 DOOMED = """
 import itertools, os, signal, sys
 from oe_framework.cli import main
@@ -24,7 +25,7 @@ checkpoint.CHECKPOINT_SECONDS, checkpoint._SAVING_SHARE = 0.0, float("inf")
 place, calls = Sorter.__call__, itertools.count(1)
 
 def dying(sorter, particles):
-    if next(calls) == 4:
+    if next(calls) == 3:
         os.kill(os.getpid(), signal.SIGKILL)
     return place(sorter, particles)
 
@@ -66,7 +67,7 @@ def test_a_killed_sorting_resumes(oe, mixed, tmp_path):
     call = "assign", mixed.folder / "run", "-o"
     assert killed(*call, tmp_path / "resumed.star")
     status, out, _ = oe(*call, tmp_path / "resumed.star")
-    assert status == 0 and "Resuming after 768 images" in out
+    assert status == 0 and f"Resuming after {2 * BATCH} images" in out
     assert oe(*call, tmp_path / "whole.star")[0] == 0
     assert (tmp_path / "resumed.star").read_text() == (tmp_path / "whole.star").read_text()
     assert sorted(path.name for path in tmp_path.iterdir()) == ["resumed.star", "whole.star"]
@@ -78,7 +79,7 @@ def test_a_killed_recentring_resumes_and_keeps_the_pass(oe, mixed, data, tmp_pat
     assert killed(*call, tmp_path / "resumed")
     status, out, _ = oe(*call, tmp_path / "resumed")
     assert status == 0
-    assert "Resuming after 1400 images" in out and "Resuming after 768 images" in out
+    assert "Resuming after 1400 images" in out and f"Resuming after {2 * BATCH} images" in out
     assert oe(*call, tmp_path / "whole")[0] == 0
     resumed, whole = (tmp_path / name / "recentred.star" for name in ("resumed", "whole"))
     assert resumed.read_text() == whole.read_text()
@@ -86,7 +87,7 @@ def test_a_killed_recentring_resumes_and_keeps_the_pass(oe, mixed, data, tmp_pat
 
 
 def test_sorting_survives_a_lost_worker(mixed, tmp_path, monkeypatch):
-    monkeypatch.setattr(streaming, "_REMOTE_CHUNKS", 2)
+    monkeypatch.setattr(streaming, "_REMOTE_BATCHES", 1)
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent))
     expected = assign(mixed.folder / "run")
     particles = read_particles(mixed.folder / "p.star")
