@@ -4,8 +4,9 @@ import attrs
 
 from oe_framework.maths.arrays import Array
 
-# With its hydrogens, for each unit of the other atoms' numbers. Nucleic acid has 2.06.
-KDA_PER_ATOMIC_NUMBER = 2.11e-3
+# Protein with its hydrogens, for each unit of the other atoms' numbers: that of the mean residue
+# (Senko et al. 1995, doi:10.1016/1044-0305(95)00017-8). Nucleic acid has 2.08.
+KDA_PER_ATOMIC_NUMBER = 2.15e-3
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -15,9 +15,9 @@ from oe_framework.maths.arrays import Array
 from oe_framework.validation.fsc import band_limit, shell_power
 
 PROTEIN_KDA_PER_ANGSTROM3 = 0.81e-3
-# The `interior_level` of 13 deposited models at this blur is 0.64 ± 0.03 Da/Å³: surfaces dilute it.
+# The `interior_level` of 13 deposited models at this blur is 0.65 ± 0.03 Da/Å³: surfaces dilute it.
 _GAUGE_BLUR_ANGSTROM = 3.0
-_GAUGE_KDA_PER_ANGSTROM3 = 0.64e-3
+_GAUGE_KDA_PER_ANGSTROM3 = 0.65e-3
 _BLUR = 0.35  # In resolutions: enough that the band's edge does not ring.
 _TRUSTED_BAND = 0.8  # Of the band limit. Past it, the maps fade out.
 _SOLVENT = 0.02  # Of the interior's density. Below this, a homolog has only noise or a dark halo.
@@ -38,11 +38,12 @@ class MassScale:
 
     @classmethod
     def measure(cls, homolog: Homolog, as_imaged: Volume) -> "MassScale":
-        """`as_imaged` is the homolog as a run delivers it. Its turn and place do not matter."""
+        """`as_imaged` is the homolog as a run delivers it: on the axes, in any place."""
         box, voxel = len(as_imaged.data), as_imaged.voxel_size_angstrom
         limit, magnification = band_limit(as_imaged), homolog.magnification
         blur = max(SMOOTHING_ANGSTROM, _BLUR / limit)
-        known = _as_mass(homolog, box, voxel / magnification, blur)
+        # A box samples the transform so coarsely that a shell's power changes with the turn.
+        known = _as_mass(homolog, box, voxel / magnification, blur).rotated(homolog.rotation)
         known = magnified(attrs.evolve(known, data=known.data / magnification**3), magnification)
         shells = int(_TRUSTED_BAND * limit * box * voxel) + 1
         wanted, seen = (shell_power(v)[:shells] for v in (known, as_imaged.blurred(blur)))
