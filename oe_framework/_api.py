@@ -1,5 +1,8 @@
 """The public names. The package imports this on first use, so that `oe --help` is instant."""
 
+from oe_framework.analysis.accuracy import map_error
+from oe_framework.analysis.sites import Site, State
+from oe_framework.analysis.verdict import Verdict
 from oe_framework.assignment import Assignment, assign
 from oe_framework.autocorrelation import (
     Autocorrelation,
@@ -19,6 +22,7 @@ from oe_framework.covariance import (
     ShrinkageCovariance,
 )
 from oe_framework.data.ctf import Ctf
+from oe_framework.data.fsc import fsc
 from oe_framework.data.particles import Particles
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.data.volume import Volume
@@ -33,7 +37,6 @@ from oe_framework.estimators import (
     Twicing,
     WholeMapEstimator,
 )
-from oe_framework.inference.verdict import Verdict
 from oe_framework.io.mrc import write_map
 from oe_framework.io.read import read_homolog, read_particles
 from oe_framework.maths.band import Band
@@ -44,9 +47,6 @@ from oe_framework.results.screen import Screen
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.registry import register, registered, resolve
 from oe_framework.simulation import Microscope, copies_of, phantom
-from oe_framework.sites.sites import Site, State
-from oe_framework.validation.accuracy import map_error
-from oe_framework.validation.fsc import fsc
 
 __all__ = [
     "AnisotropicTwicing",

@@ -6,6 +6,7 @@ from pathlib import Path
 import attrs
 import numpy as np
 
+from oe_framework.analysis.sites import State
 from oe_framework.data.particles import Particles
 from oe_framework.data.sorting import ParticleClass
 from oe_framework.io.export import format_subset
@@ -18,7 +19,6 @@ from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import PathLike, writing
 from oe_framework.runtime.parallel import Submitter, running
 from oe_framework.runtime.text import write_text
-from oe_framework.sites.sites import State
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -119,7 +119,7 @@ def _check_counted(record: RunRecord | None, number: int) -> None:
 
 def particles_of_run(folder: Path, state: int | None = None, site: int | None = None) -> Particles:
     """Return a saved run's particles, having read all that sorting needs, and any state or site."""
-    from oe_framework.pipeline.sorting import Reference, recorded_particles
+    from oe_framework.workflows.assign import Reference, recorded_particles
 
     reference = Reference.of(folder)
     if state is not None:
@@ -147,7 +147,7 @@ def assign(
         checkpoint: a file in which progress is saved, and from which the sorting resumes.
     """
     # This loads the compiled loops, which the package's other users need not wait for.
-    from oe_framework.pipeline.sorting import Reference, assign_all, recorded_particles
+    from oe_framework.workflows.assign import Reference, assign_all, recorded_particles
 
     reference = Reference.of(run if isinstance(run, Result) else Path(run))
     if particles is None:

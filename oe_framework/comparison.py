@@ -7,10 +7,10 @@ from pathlib import Path
 
 import attrs
 
+from oe_framework.analysis.verdict import Verdict
 from oe_framework.data.digest import signature
 from oe_framework.data.particles import Particles
 from oe_framework.data.volume import Volume
-from oe_framework.inference.verdict import Verdict
 from oe_framework.io.records import read_run
 from oe_framework.reconstructor import Reconstructor
 from oe_framework.results.result import Result, check_folder
@@ -44,7 +44,7 @@ def compare(
         control: the number, from 1, of a sample without ligand. What it shows is listed apart.
     """
     # This loads the compiled loops, which the package's other users need not wait for.
-    from oe_framework.pipeline.comparing import measured, shared_sites
+    from oe_framework.workflows.shared_sites import measured, shared_sites
 
     folder, given = Path(folder), reconstructor or Reconstructor()
     reconstructor = attrs.evolve(given, poses=True, recentre=bool(given.recentre))

@@ -16,16 +16,16 @@ from oe_framework.data.particles import Particles
 from oe_framework.data.volume import Volume
 from oe_framework.estimators import CoefficientEstimator
 from oe_framework.maths.symmetry import Symmetry, as_symmetry
-from oe_framework.pipeline.passing import pass_over
-from oe_framework.pipeline.plan import Plan
-from oe_framework.pipeline.reading import take_data
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import PathLike, writing
 from oe_framework.runtime.parallel import Submitter, running
 from oe_framework.runtime.registry import describe, resolve
+from oe_framework.workflows.intake import take_data
+from oe_framework.workflows.passing import pass_over
+from oe_framework.workflows.plan import Plan
 
 if TYPE_CHECKING:  # The pass alone needs none of the later stages.
-    from oe_framework.inference.ranking import Ranked
+    from oe_framework.analysis.ranking import Ranked
     from oe_framework.results.result import Result
 
 _Estimators = CoefficientEstimator | str | Iterable[CoefficientEstimator | str]
@@ -121,7 +121,7 @@ class Reconstructor:
             executor: a Dask `Client` or any `concurrent.futures` executor, for the long steps.
             checkpoint: a file in which the long steps save their progress, and resume from.
         """
-        from oe_framework.pipeline.run import reconstruct
+        from oe_framework.workflows.reconstruct import reconstruct
 
         with running(threads=self.threads, progress=self.progress):
             return reconstruct(self._plan(executor, checkpoint), particles, homolog, mask)
@@ -141,7 +141,7 @@ class Reconstructor:
 
     def problem(self, particles: Particles | Moments, homolog: Volume) -> Autocorrelation:
         """Return what the first estimator would get in a run without poses."""
-        from oe_framework.pipeline.run import problem
+        from oe_framework.workflows.reconstruct import problem
 
         with running(threads=self.threads, progress=self.progress):
             return problem(self._plan(None, None), particles, homolog)
@@ -154,7 +154,7 @@ class Reconstructor:
         executor: Submitter | None = None,
     ) -> list["Ranked"]:
         """Sort candidate structures by how well each explains the particles, in one pass."""
-        from oe_framework.pipeline.run import rank
+        from oe_framework.workflows.reconstruct import rank
 
         with running(threads=self.threads, progress=self.progress):
             return rank(self._plan(executor, None), particles, homologs)

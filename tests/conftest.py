@@ -6,9 +6,18 @@ from example import IMAGES
 from helpers import write_raw_mrc
 from hypothesis import HealthCheck, settings
 
-from oe_framework import Microscope, Reconstructor, copies_of, phantom, read_homolog, read_particles
+from oe_framework import (
+    Band,
+    Microscope,
+    Reconstructor,
+    copies_of,
+    phantom,
+    read_homolog,
+    read_particles,
+)
 from oe_framework.cli import main
 from oe_framework.io.export import format_particles
+from oe_framework.projection.grid import Grid
 from oe_framework.runtime.parallel import running
 
 settings.register_profile(
@@ -137,3 +146,18 @@ def call(data, tmp_path):
         "-o",
         tmp_path / "out",
     )
+
+
+@pytest.fixture(scope="session")
+def grid():
+    return Grid(Band(14, 77))
+
+
+@pytest.fixture(scope="session")
+def density(pair, grid):
+    return grid.density(pair[0])
+
+
+@pytest.fixture(scope="session")
+def no_symmetry():
+    return np.eye(3)[None]

@@ -16,10 +16,10 @@ from helpers import write_raw_mrc
 
 from oe_framework import InputError, Symmetry, assign, read_particles
 from oe_framework.maths.angles import euler_matrices
-from oe_framework.pipeline.sorting import Reference, _sorter
-from oe_framework.poses import streaming
-from oe_framework.poses.sorting import BATCH, Sorter
+from oe_framework.refinement import streaming
+from oe_framework.refinement.sorter import BATCH, Sorter
 from oe_framework.runtime import cluster
+from oe_framework.workflows.assign import Reference, _sorter
 
 
 @pytest.fixture(scope="module")

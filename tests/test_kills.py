@@ -11,14 +11,14 @@ import numpy as np
 from distributed import Client, LocalCluster
 
 from oe_framework import assign, read_particles
-from oe_framework.poses import streaming
-from oe_framework.poses.sorting import BATCH
+from oe_framework.refinement import streaming
+from oe_framework.refinement.sorter import BATCH
 
 # `oe`, with a checkpoint after every task, and a kill when it comes to sort its third.
 DOOMED = """
 import itertools, os, signal, sys
 from oe_framework.cli import main
-from oe_framework.poses.sorting import Sorter
+from oe_framework.refinement.sorter import Sorter
 from oe_framework.runtime import checkpoint
 
 checkpoint.CHECKPOINT_SECONDS, checkpoint._SAVING_SHARE = 0.0, float("inf")

@@ -17,13 +17,6 @@ from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.registry import Part
 
 
-class Matrices(tuple[Array, ...]):
-    """Each degree's C_l. It answers to `matrices` and to `matrices()` alike."""
-
-    def __call__(self) -> "Matrices":
-        return self
-
-
 class Autocorrelation(ABC):
     """What the data say about the molecule: the matrices C_l = A_l A_lᵀ, and how sure they are.
 

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import attrs
 import numpy as np
 
-from oe_framework.autocorrelation.base import Autocorrelation, Matrices
+from oe_framework.autocorrelation.base import Autocorrelation
 from oe_framework.autocorrelation.conditions import Centring, Condition, Envelope, Imaging
 from oe_framework.autocorrelation.conditions.neighbours import mean_projection, unmodelled_blocks
 from oe_framework.autocorrelation.descent import Descent
@@ -136,10 +136,10 @@ class ImageAutocorrelation(Autocorrelation):
         return placed.with_values(placed.values * self.envelope)
 
     @cached_property
-    def matrices(self) -> Matrices:
+    def matrices(self) -> tuple[Array, ...]:
         covariance, error = self.covariance, Centring.error_angstrom(self.imaging)
         if error == 0 and not self.effects.views.any() and covariance.crowding is None:
-            return Matrices(autocorrelation_matrices(covariance.blocks, self.expansion))
+            return tuple(autocorrelation_matrices(covariance.blocks, self.expansion))
         # Uneven views cannot be undone without a map, so correct only what the reference misses.
         unexplained = covariance.signal - self.signal()
         if covariance.crowding is not None:
@@ -149,7 +149,7 @@ class ImageAutocorrelation(Autocorrelation):
         blur = np.exp(error**2 * plain.centring_exponent(covariance.band))
         blocks = Transfer(blur * (1 + _DAMPING) / (blur**2 + _DAMPING)).apply(blocks, len(blocks))
         changes = autocorrelation_matrices(blocks, self.expansion)
-        return Matrices(b @ b.T + change for b, change in zip(self.homolog, changes, strict=True))
+        return tuple(b @ b.T + change for b, change in zip(self.homolog, changes, strict=True))
 
     def signal(self, difference: Spectrum | None = None) -> Array:
         """Return (M, J, J): what the reference, any difference and any neighbours give."""

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from oe_framework.autocorrelation.base import Autocorrelation, Matrices
+from oe_framework.autocorrelation.base import Autocorrelation
 from oe_framework.basis.base import Coefficients, Expansion
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.maths.arrays import Array
@@ -23,10 +23,10 @@ class MeasuredAutocorrelation(Autocorrelation):
         return self._reference
 
     @property
-    def matrices(self) -> Matrices:
+    def matrices(self) -> tuple[Array, ...]:
         if self._only is not None:
-            return Matrices(self.halves[self._only])
-        return Matrices((a + b) / 2 for a, b in zip(*self.halves, strict=True))
+            return tuple(self.halves[self._only])
+        return tuple((a + b) / 2 for a, b in zip(*self.halves, strict=True))
 
     def half(self, index: int) -> "MeasuredAutocorrelation":
         return attrs.evolve(self, only=index)

@@ -19,8 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    from oe_framework.data.fsc import fsc
     from oe_framework.io.mrc import is_ours, read_map
-    from oe_framework.validation.fsc import fsc
 
     curve = fsc(
         read_map(options.first), read_map(options.second), options.mask and read_map(options.mask)

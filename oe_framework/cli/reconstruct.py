@@ -97,7 +97,7 @@ def run(options: argparse.Namespace) -> "Result":
 
 
 def print_result(result: "Result", folder: Path) -> None:
-    from oe_framework.sites.answer import advice
+    from oe_framework.report.answer import advice
 
     trust = result.trust
     numbers = [f"Site {number}: " for number, _ in enumerate(result.sites, start=1)]

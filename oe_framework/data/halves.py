@@ -22,26 +22,25 @@ class Halves:
 
 
 def split(
-    count: int,
-    *,
-    recorded: Array | None = None,
-    micrographs: Array | None = None,
-    defocus_angstrom: Array | None = None,
+    places: Array, *, recorded: Array | None = None, micrographs: Array | None = None
 ) -> Halves:
-    """Keep a `recorded` split into 1 and 2; or else go by the micrographs' names; or by row."""
+    """Keep a `recorded` split into 1 and 2; or else deal whole micrographs; or single images.
+
+    `places` is (n,): each image's place in the stacks. Dealing goes by that and by name, so the
+    order of the rows does not matter, and what is collected later moves nothing.
+    """
     aside = ""
     if recorded is not None:
         if np.isin(recorded, (1, 2)).all() and _smaller(recorded == 2) >= _LEAST_RECORDED_SHARE:
             return Halves((recorded == 2).astype(int), "as the file records them")
         aside = "; the file's own split does not give two halves"
-    by_row = np.arange(count) % 2
+    by_row = places % 2
     if micrographs is None:
         return Halves(by_row, f"by row, since no micrographs are named{aside}")
-    owners = numbered(micrographs)
+    owners = name_ranks(micrographs)
     sizes = np.bincount(owners)
     if len(sizes) >= LEAST_MICROGRAPHS:
-        defocus = np.zeros(count) if defocus_angstrom is None else defocus_angstrom
-        sets = _deal(sizes, np.bincount(owners, defocus) / sizes)[owners]
+        sets = _deal(sizes)[owners]
         if _smaller(sets) >= _LEAST_SHARE:
             return Halves(sets, f"by micrograph, of which there are {len(sizes):,}{aside}")
     return Halves(by_row, f"by row, since too few micrographs hold the particles{aside}")
@@ -54,26 +53,22 @@ def numbered(names: Array) -> Array:
     return np.fromiter(map(numbers.__getitem__, items), int, len(items))
 
 
+def name_ranks(names: Array) -> Array:
+    """Return a number for each name, from 0 in sorted order, where "a_9" comes before "a_10"."""
+    numbers = numbered(names)
+    distinct = names[np.unique(numbers, return_index=True)[1]].astype(str)
+    return np.argsort(np.lexsort((distinct, np.char.str_len(distinct))))[numbers]
+
+
 def _smaller(sets: Array) -> float:
     share = float(sets.mean())
     return min(share, 1 - share)
 
 
-def _deal(sizes: Array, defocus: Array) -> Array:
-    """Give each half one of every two micrographs that are neighbours in defocus."""
-    order = np.argsort(defocus, kind="stable")
-    pairs = [order[at : at + 2] for at in range(0, len(order), 2)]
-    signs = np.array([1, -1])
-
-    def gaps(pair: Array) -> Array:
-        return signs[: len(pair)] @ np.column_stack([sizes[pair], defocus[pair] - middle])
-
-    middle, lead = defocus.mean(), np.zeros(2)
-    sets = np.zeros(len(sizes), int)
-    # The most unequal pairs go first, so that the rest can make up for them.
-    for pair in sorted(pairs, key=lambda pair: -abs(gaps(pair)[0])):
-        gap = gaps(pair)
-        swap = tuple(np.abs(lead - gap)) < tuple(np.abs(lead + gap))  # Counts first, then defocus.
-        lead += -gap if swap else gap
-        sets[pair] = (np.arange(len(pair)) + swap) % 2
+def _deal(sizes: Array) -> Array:
+    """Give each micrograph in turn to the half that has fewer particles so far."""
+    sets, totals = np.zeros(len(sizes), int), [0, 0]
+    for index, size in enumerate(sizes.tolist()):
+        sets[index] = half = int(totals[1] < totals[0])
+        totals[half] += size
     return sets

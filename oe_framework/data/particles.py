@@ -1,6 +1,7 @@
 """Particle images with their optics, whatever file they came from."""
 
 import hashlib
+import zlib
 from pathlib import Path
 from typing import Literal, Protocol
 
@@ -23,6 +24,12 @@ def blanked(images: Array) -> Array:
     return images * ~is_flat[:, None, None] if is_flat.any() else images
 
 
+def image_ids(first_image: Array, indices: Array) -> Array:
+    """Identify images by their indices in a stack, and the stack by its first image."""
+    stack = zlib.crc32(np.asarray(first_image, "<f4").tobytes())
+    return np.uint64(stack << 32) + indices.astype(np.uint64)
+
+
 class ImageSource(Protocol):
     """Numbered images that are read on demand, from several threads at once."""
 
@@ -37,6 +44,9 @@ class ImageSource(Protocol):
 
     def subset(self, rows: Array) -> "ImageSource":
         """Return a source of only these images, numbered from 0."""
+
+    def ids(self, rows: Array) -> Array:
+        """Return a 64-bit number for each image, which no other image or listing of it changes."""
 
     def identity(self) -> bytes:
         """Return bytes that change whenever the images do."""
@@ -58,6 +68,9 @@ class _InMemory:
     def subset(self, rows: Array) -> "_InMemory":
         return _InMemory(self.images[rows])
 
+    def ids(self, rows: Array) -> Array:
+        return image_ids(self.images[0], rows)
+
     def identity(self) -> bytes:
         return hashlib.sha256(np.ascontiguousarray(self.images).data).digest()
 
@@ -72,6 +85,7 @@ class Particles:
         rows: (n,) each particle's place in the source.
         numbers: (n,) its row in the file, from 0.
         half_sets: (n,) its half set, 0 or 1. By default, the parity of its number.
+        optics_groups: (n,) the number of its optics group.
         halved: how the half sets were made, in words.
         boxes, pixel_sizes_angstrom: (n,) the size of each image and of its pixels.
         origins_angstrom: (n, 2) the (x, y) move that centres each image, as in RELION.
@@ -95,6 +109,7 @@ class Particles:
     ctf_state_is_certain: bool = False
     angles_degrees: Array | None = None
     half_sets: Array = attrs.Factory(lambda self: self.numbers % 2, takes_self=True)
+    optics_groups: Array = attrs.Factory(lambda self: np.ones_like(self.numbers), takes_self=True)
     halved: str = "by row"
     path: Path | None = None
     reading: Reading | None = None
@@ -142,6 +157,7 @@ class Particles:
             rows=self.rows[selection],
             numbers=self.numbers[selection],
             half_sets=self.half_sets[selection],
+            optics_groups=self.optics_groups[selection],
             relion_reads_file=False,
             angles_degrees=None if self.angles_degrees is None else self.angles_degrees[selection],
             boxes=self.boxes[selection],
@@ -164,6 +180,10 @@ class Particles:
     def pixel_size_angstrom(self) -> float:
         """The first image's pixel size, which the map takes too."""
         return float(self.pixel_sizes_angstrom[0])
+
+    def ids(self) -> Array:
+        """Return (n,) numbers that stay the same when rows are added, removed or reordered."""
+        return self.source.ids(self.rows)
 
     def detached(self) -> "Particles":
         """Return the same particles with no trace of any larger set, to send to a worker."""

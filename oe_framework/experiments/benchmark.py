@@ -11,6 +11,7 @@ import scipy
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from oe_framework.analysis.accuracy import map_error
 from oe_framework.data.volume import Volume
 from oe_framework.experiments.figures import Exhibit
 from oe_framework.maths.arrays import distances, soft_edge
@@ -18,7 +19,6 @@ from oe_framework.maths.symmetry import Symmetry
 from oe_framework.reconstructor import Reconstructor
 from oe_framework.runtime.parallel import progress_bar
 from oe_framework.simulation import Microscope, phantom
-from oe_framework.validation.accuracy import map_error
 
 _BOX, _PIXEL_ANGSTROM, _PARTICLES = 32, 5.0, 3000
 _BAND_ANGSTROM, _COMPARED_ANGSTROM = 14.0, 16.0  # A map fades before its band's end.

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
+from oe_framework.analysis.accuracy import comparable, map_error
 from oe_framework.data.homolog import Homolog
 from oe_framework.data.particles import Particles
 from oe_framework.data.volume import Volume
@@ -14,7 +15,6 @@ from oe_framework.maths.symmetry import Symmetry
 from oe_framework.reconstructor import Reconstructor
 from oe_framework.report import render
 from oe_framework.report.levels import contour_level
-from oe_framework.validation.accuracy import comparable, map_error
 
 ESTIMATORS = "least-squares", "twicing", "anisotropic-twicing", "local-fit"
 

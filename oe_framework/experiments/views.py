@@ -5,6 +5,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from oe_framework.analysis.accuracy import map_error, subunit_region
+from oe_framework.data.fsc import fsc
 from oe_framework.data.particles import Particles
 from oe_framework.data.resampling import with_even_views
 from oe_framework.data.volume import Volume
@@ -13,8 +15,6 @@ from oe_framework.experiments.maps import Pair
 from oe_framework.maths.angles import euler_matrices
 from oe_framework.maths.symmetry import Symmetry
 from oe_framework.simulation import Microscope, phantom
-from oe_framework.validation.accuracy import map_error, subunit_region
-from oe_framework.validation.fsc import fsc
 
 _PAPER_COUNT, _PAPER_BINS = 73_000, 10_000
 

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from oe_framework.data.ctf import Ctf
-from oe_framework.data.halves import split
+from oe_framework.data.halves import name_ranks, split
 from oe_framework.data.particles import CtfState, Particles
 from oe_framework.data.reading import Reading
 from oe_framework.io.labels import ANGLE_LABELS, CTF_LABELS, FLIPPED, PREMULTIPLIED
@@ -74,10 +74,9 @@ def _assembled(listing: Listing, stacks: list[Stack], reading: Reading) -> Parti
     has_angles = "rlnAngleRot" in columns and "rlnAngleTilt" in columns
     angles = [columns.get(label, 0 * pixel_sizes) for label in ANGLE_LABELS]
     halves = split(
-        len(listing),
+        _places_in_stacks(listing, stacks),
         recorded=columns.get("rlnRandomSubset"),
         micrographs=columns.get("rlnMicrographName"),
-        defocus_angstrom=columns.get("rlnDefocusU"),
     )
     return Particles(
         source=StackImages(stacks, listing.owners, listing.indices),
@@ -92,10 +91,17 @@ def _assembled(listing: Listing, stacks: list[Stack], reading: Reading) -> Parti
         angles_degrees=np.column_stack(angles) if has_angles else None,
         half_sets=halves.sets,
         halved=halves.method,
+        optics_groups=np.asarray(columns.get("rlnOpticsGroup", np.ones(len(listing))), int),
         path=listing.path,
         reading=reading,
         warnings=listing.warnings + _compare_pixel_sizes(stacks[listing.owners[0]], pixel_sizes[0]),
     )
+
+
+def _places_in_stacks(listing: Listing, stacks: list[Stack]) -> Array:
+    """Return each image's place among them all, by the name of its stack and then its index."""
+    stack_ranks = name_ranks(np.array([str(stack.path) for stack in stacks]))
+    return np.argsort(np.lexsort((listing.indices, stack_ranks[listing.owners])))
 
 
 def _with_pixel_sizes(listing: Listing, reading: Reading) -> Listing:

@@ -9,6 +9,7 @@ from pathlib import Path
 import attrs
 import numpy as np
 
+from oe_framework.data.particles import image_ids
 from oe_framework.io.mrc import Header, byte_type, read_header, truncated
 from oe_framework.io.star import Deferred, unusable_characters
 from oe_framework.maths.arrays import Array
@@ -101,6 +102,16 @@ class StackImages:
     def subset(self, rows: Array) -> "StackImages":
         needed, owners = np.unique(self.owners[rows], return_inverse=True)
         return StackImages([self.stacks[owner] for owner in needed], owners, self.indices[rows])
+
+    def ids(self, rows: Array) -> Array:
+        owners, stack_ids = self.owners[rows], np.zeros(len(self.stacks), np.uint64)
+        first = np.zeros(1, int)
+        for owner in np.unique(owners):
+            stack = self.stacks[owner]
+            image = np.empty((1, stack.box, stack.box), np.float32)
+            stack.read_into(image, first)
+            (stack_ids[owner],) = image_ids(image[0], first)
+        return stack_ids[owners] + self.indices[rows].astype(np.uint64)
 
     def identity(self) -> bytes:
         files = [(s.path, (info := s.path.stat()).st_size, info.st_mtime_ns) for s in self.stacks]

@@ -3,12 +3,12 @@
 import attrs
 import numpy as np
 
+from oe_framework.data.fsc import ShellCorrelation, fsc
 from oe_framework.data.volume import Volume
 from oe_framework.maths.arrays import Array, distances
 from oe_framework.maths.band import Band
 from oe_framework.model.held_out import HeldOut
 from oe_framework.model.structure import Structure
-from oe_framework.validation.fsc import ShellCorrelation, fsc
 
 _LEAST_ERROR = 0.01  # Of the homolog's highest density.
 

@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 
 from oe_framework.autocorrelation.diagnostics import Diagnostics
+from oe_framework.data.fsc import ShellCorrelation
 from oe_framework.maths.arrays import Array
 from oe_framework.report.markup import data_address, png
-from oe_framework.validation.fsc import ShellCorrelation
 
 _WIDTH, _HEIGHT = 380, 200  # Of one chart's frame.
 _LEFT, _TOP, _ACROSS, _DOWN = 76, 62, 480, 315  # The frame's corner, and the whole chart's size.

@@ -3,11 +3,11 @@
 import zlib
 from collections.abc import Sequence
 
+from oe_framework.analysis.sites import Site
+from oe_framework.analysis.verdict import Verdict
 from oe_framework.data.volume import Volume
-from oe_framework.inference.verdict import Verdict
+from oe_framework.report.answer import describe, mask_file
 from oe_framework.report.levels import contour_level, difference_level
-from oe_framework.sites.answer import describe, mask_file
-from oe_framework.sites.sites import Site
 
 _FIRST_MODEL = 1000  # Far past the numbers that ChimeraX has given to the user's own models.
 

@@ -5,8 +5,8 @@ from html import escape
 from pathlib import PurePath
 from typing import Any
 
-from oe_framework.report.markup import note, paragraphs
-from oe_framework.sites.answer import (
+from oe_framework.analysis.sites import Site
+from oe_framework.report.answer import (
     Answer,
     describe,
     point_words,
@@ -14,7 +14,7 @@ from oe_framework.sites.answer import (
     residue_words,
     rounded,
 )
-from oe_framework.sites.sites import Site
+from oe_framework.report.markup import note, paragraphs
 
 _SITES_SAID = 3  # The table has them all.
 _HEADS = "Kind", "Mass", "Copies", "Occupancy", "Significance", "Where"

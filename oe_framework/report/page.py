@@ -9,18 +9,18 @@ from typing import Any
 
 import attrs
 
+from oe_framework.analysis.verdict import Trust, Verdict
 from oe_framework.autocorrelation.diagnostics import Diagnostics
+from oe_framework.data.fsc import ShellCorrelation
 from oe_framework.data.volume import Volume
-from oe_framework.inference.verdict import Trust, Verdict
 from oe_framework.maths.band import Band
 from oe_framework.report import stills
+from oe_framework.report.answer import Answer, advice, evidence
 from oe_framework.report.charts import charts
 from oe_framework.report.markup import asset, facts, image, note, paragraphs
 from oe_framework.report.opening import histograms, opening, site_table
 from oe_framework.report.viewer import viewer_html, viewer_script
 from oe_framework.runtime.parallel import side_by_side
-from oe_framework.sites.answer import Answer, advice, evidence
-from oe_framework.validation.fsc import ShellCorrelation
 
 _DETAILS = {"inputs": "Inputs", "found": "Worked out from the data", "configuration": "Settings"}
 _SAID = "other_share", "picks_dropped", "outliers", "images_used", "resolution_angstrom"  # Above.

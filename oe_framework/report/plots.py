@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from oe_framework.data.fsc import ShellCorrelation
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import writing
-from oe_framework.validation.fsc import ShellCorrelation
 
 _GREY, _BLUE = "#8c8c8c", "#1f66b0"
 

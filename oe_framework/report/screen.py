@@ -10,10 +10,10 @@ from matplotlib.ticker import MaxNLocator
 from oe_framework.data.sorting import Share
 from oe_framework.data.volume import Volume
 from oe_framework.report import stills
+from oe_framework.report.answer import Answer
 from oe_framework.report.markup import image, note, paragraphs
 from oe_framework.report.page import document
 from oe_framework.report.viewer import viewer_html
-from oe_framework.sites.answer import Answer
 
 _ABOUT = (
     "Each figure is the share of a site's copies that differ from the homolog, with its 95% "

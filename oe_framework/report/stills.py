@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from oe_framework.analysis.averages import Averages
+from oe_framework.analysis.sites import Site
 from oe_framework.data.volume import Volume, added
 from oe_framework.maths.arrays import Array
 from oe_framework.report import render
 from oe_framework.report.levels import contour_level, difference_level
 from oe_framework.report.markup import image, note, pictures, png
 from oe_framework.runtime.parallel import threaded_map
-from oe_framework.sites.averages import Averages
-from oe_framework.sites.sites import Site
 
 _TITLES = "Homolog", "Map", "Difference"
 _AROUND = 1.15  # Images are this much wider than the molecule, to show some of its surroundings.

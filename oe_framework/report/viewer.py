@@ -9,9 +9,9 @@ import numpy as np
 from oe_framework.data.volume import Volume, interior_level, resampled_mask
 from oe_framework.maths.arrays import Array, centred_axis, distances
 from oe_framework.report import render
+from oe_framework.report.answer import Answer, state_words
 from oe_framework.report.levels import contour_level, difference_level
 from oe_framework.report.markup import asset
-from oe_framework.sites.answer import Answer, state_words
 
 _FINER = 1.3  # Than the working grid, so that surfaces look smooth.
 _LARGEST_BOX = 88  # Two maps of this size take 3.6 MB of the page.

@@ -7,15 +7,15 @@ from typing import Any
 import attrs
 import numpy as np
 
+from oe_framework.analysis.sites import Site, State
+from oe_framework.analysis.verdict import Trust, Verdict
 from oe_framework.covariance.extent import Polarity
-from oe_framework.inference.verdict import Trust, Verdict
+from oe_framework.data.fsc import ShellCorrelation
 from oe_framework.io.records import plain
 from oe_framework.maths.arrays import Array
 from oe_framework.maths.symmetry import Symmetry
 from oe_framework.model.frame import Frame
 from oe_framework.runtime.errors import InputError
-from oe_framework.sites.sites import Site, State
-from oe_framework.validation.fsc import ShellCorrelation
 
 _IF_ANY = {"only_if_any": True}
 

@@ -9,14 +9,16 @@ from typing import Any
 import attrs
 import numpy as np
 
+from oe_framework.analysis.regions import MOST_REGIONS
+from oe_framework.analysis.sites import Site, State
+from oe_framework.analysis.stoichiometry import MOST_STATES
+from oe_framework.analysis.verdict import Trust, Verdict
 from oe_framework.autocorrelation.diagnostics import Diagnostics
 from oe_framework.covariance.moments import Moments
+from oe_framework.data.fsc import ShellCorrelation
 from oe_framework.data.particles import Particles
 from oe_framework.data.volume import Volume, added, resampled_mask
 from oe_framework.estimators import Estimate
-from oe_framework.inference.regions import MOST_REGIONS
-from oe_framework.inference.stoichiometry import MOST_STATES
-from oe_framework.inference.verdict import Trust, Verdict
 from oe_framework.io.export import format_subset
 from oe_framework.io.mrc import read_map, write_mrc
 from oe_framework.io.read import read_particles
@@ -24,6 +26,7 @@ from oe_framework.io.records import format_record, plain, read_run
 from oe_framework.maths.arrays import Array
 from oe_framework.model.frame import Frame
 from oe_framework.model.structure import Structure
+from oe_framework.report.answer import Answer, density_file, mask_file, state_file
 from oe_framework.report.chimerax import chimerax_script
 from oe_framework.results.handover import next_steps
 from oe_framework.results.record import RunRecord
@@ -31,9 +34,6 @@ from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import PathLike, check_writable, flush, staging
 from oe_framework.runtime.parallel import running, side_by_side, thread_count
 from oe_framework.runtime.text import write_text
-from oe_framework.sites.answer import Answer, density_file, mask_file, state_file
-from oe_framework.sites.sites import Site, State
-from oe_framework.validation.fsc import ShellCorrelation
 
 POSES = "poses"  # The name of their map, unless an estimator went on with them.
 _MAPS = "map.mrc", "homolog.mrc", "difference.mrc", "confidence.mrc", "half_1.mrc", "half_2.mrc"
@@ -53,7 +53,6 @@ class Result:
         record: the contents of run.json.
         estimates: each estimator's own, from the moments, in the order given. They are not saved.
         recentred: the kept particles with their new origins, if they were re-centred.
-        for_relion: particles to write out otherwise, since RELION could not use their own file.
         diagnostics: the curves of the report. They are not saved.
     """
 
@@ -62,7 +61,6 @@ class Result:
     record: Mapping[str, Any] = attrs.field(repr=False)
     estimates: Mapping[str, Estimate] = attrs.field(factory=dict, repr=False)
     recentred: Particles | None = attrs.field(repr=False)
-    for_relion: Particles | None = attrs.field(default=None, repr=False)
     diagnostics: Diagnostics | None = attrs.field(repr=False)
     half_set_fsc: ShellCorrelation = attrs.field(repr=False)
     _answer: Answer = attrs.field(factory=Answer, repr=False)
@@ -241,7 +239,7 @@ class Result:
         if given is not None and not given.relion_reads_file:
             state = self.record["inputs"]["ctf_state"]
             return "for_relion.star", attrs.evolve(given, ctf_state=state)
-        return None if self.for_relion is None else "for_relion.star", self.for_relion
+        return None, None
 
     def _pages(self, record: Mapping[str, Any]) -> dict[str, str]:
         """Return the report and the ChimeraX script. A result that was loaded keeps its own."""

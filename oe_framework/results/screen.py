@@ -7,14 +7,14 @@ from pathlib import Path
 
 import attrs
 
+from oe_framework.analysis.sites import Site
 from oe_framework.data.particles import Particles
 from oe_framework.data.sorting import Share
 from oe_framework.io.records import read_run
+from oe_framework.report.answer import Answer, describe
 from oe_framework.results.record import RunRecord
 from oe_framework.results.result import Result
 from oe_framework.runtime.files import staging
-from oe_framework.sites.answer import Answer, describe
-from oe_framework.sites.sites import Site
 
 FILES = "occupancy.csv", "report.html"
 _FORMULA_STARTS = tuple("=+-@\t\r")  # A spreadsheet would work such a cell out.

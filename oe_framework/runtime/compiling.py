@@ -99,6 +99,14 @@ def _is_sound(array: np.ndarray) -> bool:
 class _Checksummed(caching.CompileResultCacheImpl):  # type: ignore[misc]
     """Damaged machine code may still unpickle, and would crash the process once it is loaded."""
 
+    # Numba would first try the package's own folder. pip leaves such files behind, and the
+    # folder that they keep alive then hides the next installation.
+    _locator_classes = tuple(
+        locator
+        for locator in caching.CompileResultCacheImpl._locator_classes
+        if "InTree" not in locator.__name__
+    )
+
     def reduce(self, result: Any) -> tuple[int, bytes]:
         raw = serialize.dumps(super().reduce(result))
         return zlib.crc32(raw), raw

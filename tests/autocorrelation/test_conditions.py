@@ -13,8 +13,8 @@ from oe_framework import (
     SphericalBessel,
     Symmetry,
 )
+from oe_framework.analysis.moments_tests import measure_homolog
 from oe_framework.covariance.crowding import Crowding
-from oe_framework.inference.moments import measure_homolog
 from oe_framework.maths.harmonics import Harmonics, SphereGrid
 from oe_framework.testing import example
 

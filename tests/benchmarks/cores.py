@@ -13,8 +13,8 @@ import time
 from contextlib import contextmanager
 
 from oe_framework.cli import main
-from oe_framework.pipeline.plan import Log
 from oe_framework.runtime import parallel
+from oe_framework.workflows.plan import Log
 
 
 class Clock:

@@ -5,8 +5,8 @@ import numpy as np
 import scipy
 
 from oe_framework import Symmetry, Verdict
+from oe_framework.analysis.masses import PROTEIN_KDA_PER_ANGSTROM3
 from oe_framework.data.volume import interior_level
-from oe_framework.inference.masses import PROTEIN_KDA_PER_ANGSTROM3
 from oe_framework.maths.voxels import positions_angstrom
 
 NEAR_ANGSTROM = 10.0  # A site whose centre is this close to the lump is the lump.

@@ -16,10 +16,10 @@ from oe_framework import (
     read_homolog,
     read_particles,
 )
+from oe_framework.analysis.masses import PROTEIN_KDA_PER_ANGSTROM3
 from oe_framework.autocorrelation.conditions.shell import surface_layer
 from oe_framework.data.homolog import Homolog
 from oe_framework.data.volume import interior_level
-from oe_framework.inference.masses import PROTEIN_KDA_PER_ANGSTROM3
 from oe_framework.simulation.microscope import project
 
 GROUPS = "C1", "C2", "C3", "C4", "C6", "D2", "D3", "T", "O", "I"

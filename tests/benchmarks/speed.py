@@ -24,8 +24,8 @@ from distributed import Client
 from scipy import fft
 
 import oe_framework
-from oe_framework.poses import kernels
-from oe_framework.poses.search import Templates
+from oe_framework.projection import kernels
+from oe_framework.projection.search import Templates
 
 USUAL = "--symmetry", "C4", "-n", 26_000, "--box", 96, "--pixel-size", 2.6
 # A child's peak memory starts at its parent's, so commands start from this small process.

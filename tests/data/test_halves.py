@@ -1,54 +1,65 @@
+import shutil
+
 import attrs
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from oe_framework import Particles, Reconstructor
+from oe_framework import Particles, Reconstructor, read_particles
 from oe_framework.data.halves import split
 
 
 def picks(rng, micrographs):
-    """Return each pick's micrograph and defocus, in no order."""
-    owners = rng.permutation(np.repeat(np.arange(micrographs), rng.integers(60, 140, micrographs)))
-    return owners.astype(str), rng.uniform(8000, 30000, micrographs)[owners]
+    """Return each pick's micrograph, in the order of collection."""
+    owners = np.repeat(np.arange(micrographs), rng.integers(60, 140, micrographs))
+    return np.char.add("movie_", owners.astype(str))
 
 
 @given(micrographs=st.integers(10, 60), seed=st.integers(0, 999))
 def test_micrographs_stay_whole_and_the_halves_are_alike(micrographs, seed):
-    names, defocus = picks(np.random.default_rng(seed), micrographs)
-    halves = split(len(names), micrographs=names, defocus_angstrom=defocus)
+    names = picks(np.random.default_rng(seed), micrographs)
+    halves = split(np.arange(len(names)), micrographs=names)
     first, second = (halves.sets == half for half in (0, 1))
     assert not set(names[first]) & set(names[second])
     assert abs(first.sum() - second.sum()) <= 140
-    # Neither half has both of the two lowest defocus values, or both of the highest.
-    ordered = np.unique(defocus)
-    assert max(defocus[first].min(), defocus[second].min()) <= ordered[1]
-    assert min(defocus[first].max(), defocus[second].max()) >= ordered[-3]
     assert "by micrograph" in halves.method
 
 
-def test_micrographs_of_one_size_give_both_halves_one_mean_defocus():
-    names = np.repeat(np.arange(12), 50)
-    defocus = 10000.0 + 1000 * names
-    sets = split(len(names), micrographs=names, defocus_angstrom=defocus).sets
-    assert defocus[sets == 0].mean() == defocus[sets == 1].mean()
+@given(micrographs=st.integers(20, 60), seed=st.integers(0, 999), is_named=st.booleans())
+def test_half_sets_outlast_more_particles_and_another_order(micrographs, seed, is_named):
+    rng = np.random.default_rng(seed)
+    names = picks(rng, micrographs)
+    earlier = rng.permutation(len(names) // 2)
+    before, after = (
+        split(rows, micrographs=names[rows] if is_named else None).sets
+        for rows in (earlier, np.arange(len(names)))
+    )
+    assert np.array_equal(before, after[earlier])
+
+
+def test_ids_follow_the_images(data, particles, tmp_path):
+    ids = particles.ids()
+    moved = read_particles(shutil.copytree(data, tmp_path / "moved") / "particles.star", first=50)
+    assert len(set(ids)) == len(ids) and np.array_equal(moved[::-1].ids(), ids[49::-1])
 
 
 @pytest.mark.parametrize("sizes", [[50] * 3, [900, *[10] * 9]])
 def test_too_few_micrographs_leave_the_split_to_the_rows(sizes):
     names = np.repeat(np.arange(len(sizes)), sizes)
-    halves = split(len(names), micrographs=names)
+    halves = split(np.arange(len(names)), micrographs=names)
     assert halves.sets.tolist() == [row % 2 for row in range(len(names))]
     assert "too few micrographs" in halves.method
 
 
 def test_a_recorded_split_is_kept_if_it_has_two_halves(rng):
-    names, _ = picks(rng, 10)
+    names = picks(rng, 10)
     recorded = rng.integers(1, 3, len(names))
-    assert (split(len(names), recorded=recorded, micrographs=names).sets == recorded - 1).all()
+    assert (
+        split(np.arange(len(names)), recorded=recorded, micrographs=names).sets == recorded - 1
+    ).all()
     for useless in (0 * recorded + 1, recorded - 1, np.where(recorded == 1, np.nan, 2)):
-        method = split(len(names), recorded=useless, micrographs=names).method
+        method = split(np.arange(len(names)), recorded=useless, micrographs=names).method
         assert "by micrograph" in method and "own split" in method
 
 

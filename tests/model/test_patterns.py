@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from oe_framework import Symmetry
-from oe_framework.inference.stoichiometry import Candidate, fit_mixture
+from oe_framework.analysis.stoichiometry import Candidate, fit_mixture
 from oe_framework.maths.symmetry import Cosets
 from oe_framework.model import patterns
 from oe_framework.model.patterns import Copies, Patterns, binomial

@@ -6,10 +6,10 @@ import numpy as np
 
 from oe_framework import Volume
 from oe_framework.io.records import plain
+from oe_framework.report.answer import Answer
 from oe_framework.report.chimerax import chimerax_script
 from oe_framework.report.opening import opening, site_table
 from oe_framework.report.viewer import viewer_html
-from oe_framework.sites.answer import Answer
 
 
 def tags_of(text):

@@ -54,6 +54,17 @@ def test_a_loop_is_made_again_when_a_file_beside_it_changes(tmp_path, monkeypatc
     assert result(2) == 2
 
 
+def test_nothing_is_kept_beside_the_source(tmp_path, monkeypatch):
+    monkeypatch.setattr(config, "CACHE_DIR", "")
+    for name in ("HOME", "XDG_CACHE_HOME"):
+        monkeypatch.setenv(name, str(tmp_path / "user"))
+    source = tmp_path / "package/loop.py"
+    source.parent.mkdir()
+    source.write_text("def loop():\n    return 1\n")
+    assert compiled(runpy.run_path(str(source))["loop"])() == 1
+    assert list(source.parent.iterdir()) == [source] and list(tmp_path.rglob("*.nbc"))
+
+
 def test_a_cache_that_cannot_be_written_is_done_without(cache):
     [path] = cache.rglob("*.nbi")
     path.unlink()

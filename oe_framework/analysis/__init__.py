@@ -1,0 +1,1 @@
+"""What a fit shows: presence, goodness of fit, sites, occupancy and the detection limit."""

@@ -1,0 +1,1 @@
+"""Fitting the model to single images: expectation, maximisation and the schedule."""

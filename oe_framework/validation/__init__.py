@@ -1,1 +1,0 @@
-"""Figures that describe a map: its error against a truth, and its resolution."""

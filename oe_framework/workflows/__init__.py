@@ -1,0 +1,1 @@
+"""What the front doors do, stage by stage: reconstruct, assign and compare."""
