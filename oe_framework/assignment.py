@@ -64,7 +64,7 @@ class Assignment:
         """
         _check_counted(self._record, site)
         cosets, kept = self._cosets(site), np.flatnonzero(self.classes != ParticleClass.NEITHER)
-        members = (cosets.moves[:, 0] == np.arange(len(cosets))[:, None]).argmax(axis=1)
+        members = cosets.members
         found = self._turned(np.repeat(kept, len(members)), np.tile(members, len(kept)))
         differs = found.patterns[site][:, 0]
         classes = np.where(differs, ParticleClass.DIFFERENT, ParticleClass.LIKE_HOMOLOG)
@@ -117,15 +117,25 @@ def _check_counted(record: RunRecord | None, number: int) -> None:
         raise InputError(f"site {number} was not counted, so there are no copies to expand")
 
 
-def particles_of_run(folder: Path, state: int | None = None, site: int | None = None) -> Particles:
-    """Return a saved run's particles, having read all that sorting needs, and any state or site."""
-    from oe_framework.workflows.assign import Reference, recorded_particles
+def particles_of_run(
+    folder: Path,
+    state: int | None = None,
+    site: int | None = None,
+    others: Path | None = None,
+    data_root: Path | None = None,
+) -> Particles:
+    """Return a saved run's particles or `others`, having checked the run and any state or site."""
+    from oe_framework.workflows.assign import Reference, later_particles, recorded_particles
 
     reference = Reference.of(folder)
     if state is not None:
         _state(reference.record, state)
     if site is not None:
         _check_counted(reference.record, site)
+    if others is not None:
+        return later_particles(reference.record, others, data_root)
+    if data_root is not None:
+        raise InputError("--data-root is for the file of --particles. Give both, or neither")
     return recorded_particles(reference.record, reference.name)
 
 
@@ -142,7 +152,8 @@ def assign(
 
     Args:
         run: a result, or the folder that one was saved in.
-        particles: by default the run's own, read again from their file.
+        particles: by default the run's own, read again from their file. Others of the same
+            sample may be given, such as those that were collected later.
         executor: a Dask `Client` or any `concurrent.futures` executor, to sort on.
         checkpoint: a file in which progress is saved, and from which the sorting resumes.
     """

@@ -1,16 +1,18 @@
 """A reconstructor's settings as a TOML file, or as the same table inside run.json."""
 
-import json
 import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from oe_framework.io.records import FORMAT_VERSION, MAX_BYTES, check_version, read_record
+import tomli_w
+
+from oe_framework.io.records import MAX_BYTES, check_version, read_record
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.text import read_text
 
+FORMAT_VERSION = 2
 # What word processors and web pages make of quotes and spaces.
 _TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u2009\u202f\u3000", '"""\'\'    ')
 # The command line's names for settings, and the other spelling.
@@ -40,12 +42,7 @@ def read_inputs(path: Path) -> dict[str, Any]:
 def format_configuration(settings: Mapping[str, Any]) -> str:
     """Return TOML. A setting that is worked out from the data is left out."""
     items = {"format_version": FORMAT_VERSION, **settings}.items()
-    # For flat strings, numbers, booleans and lists, JSON's syntax is TOML's too.
-    return "".join(
-        f"{key} = {json.dumps(value, ensure_ascii=False)}\n"
-        for key, value in items
-        if value is not None
-    )
+    return tomli_w.dumps({key: value for key, value in items if value is not None})
 
 
 def _read(path: Path) -> dict[str, dict[str, Any]]:
@@ -55,7 +52,7 @@ def _read(path: Path) -> dict[str, dict[str, Any]]:
             record = read_record(path)
         else:
             record = {"configuration": _as_meant(_parse_toml(text), path)}
-            check_version(record["configuration"], path)
+            check_version(record["configuration"], path, FORMAT_VERSION)
         return {
             "configuration": dict(record["configuration"]),
             "inputs": dict(record.get("inputs", {})),

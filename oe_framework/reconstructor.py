@@ -71,14 +71,14 @@ class Reconstructor:
     """Makes a map from particles and a homolog. Each part is an object, or a name with settings.
 
     Attributes:
-        estimator: one or several. Each gets its own map and score, and the first gives
+        estimator: one or several. Each gets its own map and score. Without poses, the first gives
             `Result.map`. The verdict is about the particles, and rests on none of them.
         autocorrelation: by default each estimator's own choice: `fitted` for `local-fit`, and
             `kam` for the paper's.
         resolution_angstrom, diameter_angstrom, polarity: worked out from the data if None.
         recentre: whether to centre and clean raw picks. If None, the centring error decides.
-        poses: whether to finish the map with poses on a sample of the images. If None, the first
-            estimator says: `local-fit` and its subclasses do, and the paper's do not.
+        poses: whether to finish the map with poses on a sample of the images. If None, that is
+            done if any estimator goes on to them: `local-fit` does, and the paper's do not.
         resample_views: thin out common views, as the paper does. The particles need angles.
         threads: by default, every core that the process may use.
         progress: show bars on stderr.

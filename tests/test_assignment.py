@@ -9,17 +9,25 @@ import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import attrs
+import gemmi
 import numpy as np
 import pytest
 from distributed import Client
 from helpers import write_raw_mrc
 
-from oe_framework import InputError, Symmetry, assign, read_particles
+from oe_framework import (
+    InputError,
+    Microscope,
+    Particles,
+    Symmetry,
+    assign,
+    copies_of,
+    read_particles,
+)
 from oe_framework.maths.angles import euler_matrices
 from oe_framework.refinement import streaming
 from oe_framework.refinement.sorter import BATCH, Sorter
 from oe_framework.runtime import cluster
-from oe_framework.workflows.assign import Reference, _sorter
 
 
 @pytest.fixture(scope="module")
@@ -66,12 +74,13 @@ def test_the_command_writes_them_with_every_column_of_the_input(oe, assigned, mi
 
 @pytest.fixture(scope="module")
 def sorter(assigned, mixed):
-    return _sorter(Reference.of(mixed.folder / "run"), assigned.particles)
+    return Sorter.of(mixed.result.model, assigned.particles)
 
 
 def test_what_is_sent_to_a_worker_does_not_grow_with_use(assigned, sorter):
+    before = len(pickle.dumps(sorter))
     sorter(assigned.particles[:10])
-    assert len(pickle.dumps(sorter)) < sorter.sampler.padded.nbytes + sorter.sampler.lacking.nbytes
+    assert len(pickle.dumps(sorter)) == before
 
 
 def test_a_gain_is_exact_unless_it_is_past_what_is_enough(assigned, sorter, rng):
@@ -149,3 +158,41 @@ def test_a_run_with_no_map_to_trust_is_refused(mixed, tmp_path):
         assign(failed)
     with pytest.raises(InputError, match=r"no run\.json"):
         assign(tmp_path)
+
+
+def test_the_saved_model_sorts_as_the_one_in_memory_does(assigned, mixed):
+    assert_same(assign(mixed.result, assigned_input(mixed)), assigned)
+
+
+def assigned_input(mixed):
+    return read_particles(mixed.folder / "p.star")
+
+
+def test_later_particles_are_sorted_though_their_contrast_and_flipping_differ(oe, partly, tmp_path):
+    microscope = Microscope(snr=0.3, centring_error_angstrom=2)
+    parts = copies_of(*partly.pair, "C3")
+    later = microscope.simulate(partly.pair[0], 500, parts=parts, occupancy=0.4, seed=9)
+    later.save(tmp_path)
+    (stack,) = tmp_path.glob("*.mrcs")
+    kx, ky = (k.ravel() for k in np.meshgrid(*[np.fft.fftfreq(28, 5.5)] * 2))
+    signs = np.sign(later.ctf.evaluate(kx, ky)).reshape(-1, 28, 28)
+    images = np.fft.ifft2(np.fft.fft2(later.particles().images()) * signs).real
+    write_raw_mrc(stack, np.float32(-images), 5.5)
+    given = "--particles", tmp_path / "particles.star", "-o", tmp_path / "sorted.star"
+    assert oe("assign", partly.folder / "run", *given)[0] == 0
+    copies = gemmi.cif.read_file(str(tmp_path / "sorted.star"))["particles"].find_values(
+        "_oeSite1Copies"
+    )
+    assert np.mean(np.array(copies, int) == later.has.sum(axis=1)) > 0.8
+
+
+def test_the_runs_own_particles_keep_their_half_sets_in_another_file(mixed):
+    particles = assigned_input(mixed)[100:300]
+    swapped = attrs.evolve(particles, half_sets=1 - particles.half_sets)
+    assert np.array_equal(assign(mixed.result, swapped).particles.half_sets, particles.half_sets)
+
+
+def test_particles_in_a_smaller_box_are_refused(mixed):
+    small = Particles.from_array(np.ones((50, 20, 20)), pixel_size_angstrom=5.5)
+    with pytest.raises(InputError, match=r"110 Å wide.* at least 154 Å"):
+        assign(mixed.result, small)

@@ -7,8 +7,9 @@ import pytest
 import oe_framework
 from oe_framework import Moments, Reconstructor, SampleCovariance
 from oe_framework.analysis.accuracy import map_error
-from oe_framework.io.records import read_record
-from oe_framework.results.record import RunRecord
+from oe_framework.io.records import FORMAT_VERSION, read_record
+from oe_framework.results.record import RunRecord, migrate
+from oe_framework.results.state_file import load_state, state_arrays
 
 STORED = Path(__file__).parent / "stored"
 
@@ -86,3 +87,46 @@ def test_a_released_run_replays(released_run, oe):
     oe("reconstruct", "particles.star", "homolog.mrc", "--config", "run/run.json", "-o", "again")
     then, now = (read_record(Path(name, "run.json")) for name in (released_run, "again"))
     assert now["verdict"] == then["verdict"]
+
+
+@pytest.fixture
+def last_release(tmp_path, monkeypatch):
+    """Two samples, and the run and the comparison that e87e8a4 made of them, less their reports.
+    Never make them again."""
+    monkeypatch.chdir(shutil.copytree(STORED / "run_e87e8a4", tmp_path / "copy"))
+
+
+@pytest.mark.parametrize("folder", ["run", "screen/sample_2", "screen/sample_2/alone"])
+def test_a_mixture_of_format_2_loads_whole_and_sorts(last_release, folder):
+    loaded, record = oe_framework.Result.load(folder), read_record(Path(folder, "run.json"))
+    (site,) = loaded.sites
+    assert loaded.record == record and site.mass_kda == record["sites"][0]["mass_kda"]
+    assert site.mass_interval_kda is None and len(loaded.states) == 4
+    counts = np.bincount(oe_framework.assign(folder).patterns[1].sum(axis=1)) / 300
+    assert counts == pytest.approx(site.stoichiometry, abs=0.05)
+
+
+def test_a_migration_adds_keys_and_loses_none():
+    before = read_record(STORED / "run_v1.json")
+    after = migrate(before)
+    assert before["found"].items() <= after["found"].items() and before.keys() <= after.keys()
+    assert after["format_version"] == FORMAT_VERSION and migrate(after) == after
+
+
+def test_a_model_of_format_1_sorts_its_particles(last_release):
+    """Made of the second sample by `oe reconstruct --symmetry C3`. Never make it again."""
+    shutil.copytree(STORED / "run_v3", "newer")
+    assert load_state(Path("newer/state.npz")).composition.components[0].occupancy == pytest.approx(
+        0.5, abs=0.03
+    )
+    older, newer = (oe_framework.assign(name).patterns[1].sum(axis=1) for name in ("run", "newer"))
+    assert np.mean(older == newer) > 0.9
+
+
+def test_a_model_comes_back_as_it_was_saved(partly):
+    saved, loaded = map(
+        state_arrays, (partly.result.model, load_state(partly.folder / "run/state.npz"))
+    )
+    assert saved.keys() == loaded.keys()
+    for name, values in saved.items():
+        np.testing.assert_array_equal(loaded[name], values, err_msg=name)

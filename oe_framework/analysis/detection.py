@@ -1,8 +1,10 @@
-"""What could have been missed: lumps of protein are planted, and put to the decision's own tests.
+"""What could have been missed: the lightest ball of protein that would pass the decision's tests.
 
-tests/benchmarks/detection.py checks the result with whole runs.
+A ball's height in a Gaussian window is a formula, so the limit follows from the map's noise and
+error alone, and falls with them. tests/benchmarks/detection.py checks it with whole runs.
 """
 
+import bisect
 import math
 from collections.abc import Callable, Sequence
 from typing import Literal
@@ -10,24 +12,26 @@ from typing import Literal
 import attrs
 import numpy as np
 
-from oe_framework.analysis.difference_map import SURFACE, Comparison
+from oe_framework.analysis.difference_map import Comparison
 from oe_framework.analysis.evidence import LEAST_EXPLAINED, SIGNIFICANT, MomentsEvidence
 from oe_framework.analysis.scan import Scan
 from oe_framework.autocorrelation.images import ImageAutocorrelation
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.data.volume import Volume
 from oe_framework.maths.arrays import Array
+from oe_framework.model.mask import SURFACE
 from oe_framework.runtime.parallel import threaded_map
 
 Withheld = Literal["cramped", "needs-poses"]
 Barrier = Literal["misfit", "resolution", "sample"]
 
 BINDERS_KDA = 15.0, 50.0  # A nanobody and a Fab.
-_PLACES = 6
-_REACHES = 4.0 ** np.arange(-4, 1)  # Of the largest squared distance. Few voxels then need sorting.
-_FIRST_KDA, _STEPS, _SETTLED = 3.0, 8, 0.05  # The search ends this near to the bar.
-_LEAST_POWER = 0.3  # A flatter slope would throw the search far off.
-_LARGEST = 0.3  # Of the homolog's mass, for all copies. More is no longer a compact difference.
+_MASSES_KDA = np.geomspace(0.05, 500, 400)  # The limits that can be given.
+_PLACES = 6  # Where the moments are tried with a lump.
+_AS_A_BALL = (
+    1 / 3
+)  # A helix, or a flat patch, is only as high as a ball with this share of its mass.
+_LARGEST = 1 / 3  # Of the homolog's mass, for all copies. More is no longer a compact difference.
 _MARGIN = 1.5  # Standard errors. A lump this far past the bar fails 7 times in 100.
 # Resolution cells in an asymmetric unit. With fewer, a lump's copies crowd the molecule: they pass
 # for a change of its size or scale, and about half of those at the limit are missed.
@@ -76,8 +80,8 @@ class Reach:
         return (self.now**-2 - self.at_best**-2) / room if room > 0 else math.inf
 
 
-#: Takes one copy of a lump, as the kDa in each searched voxel.
-Test = Callable[[Array], Reach]
+#: Takes the kDa of one copy of a lump at the surface.
+Test = Callable[[float], Reach]
 
 
 def why_withheld(shells: float, order: int, *, has_poses: bool) -> Withheld | None:
@@ -90,39 +94,18 @@ def why_withheld(shells: float, order: int, *, has_poses: bool) -> Withheld | No
 def detection_limit(
     scan: Scan, particles: int, most_particles: float, more_tests: Sequence[Test] = ()
 ) -> DetectionLimit | None:
-    """Return that of the worst of some places, or None if not even a large lump would show."""
-    comparison, tests = scan.comparison, [standing_out(scan), *more_tests]
+    """Return the limit, or None if not even a large lump would show."""
+    comparison = scan.comparison
+    tests = [lambda kda: standing_out(scan, kda), *more_tests]
     voxel_kda = comparison.homolog.voxel_size_angstrom**3 * comparison.level
-    filled = comparison.homolog.data[comparison.searched].clip(0, 1)
-
-    def reaches(place: Array, mass_kda: float, room: Array = filled) -> list[Reach]:
-        return [test(_lump(place, room * voxel_kda, mass_kda)) for test in tests]
-
-    def now(place: Array, mass_kda: float, room: Array = filled) -> float:
-        return min(each.now for each in reaches(place, mass_kda, room))
-
-    # A piece of the molecule itself is the hardest to see, since the model errs most there.
-    places = _places(comparison, (filled > 2 * SURFACE) & (filled < 3 * SURFACE))
-    most = _LARGEST * float(filled.sum()) * voxel_kda / comparison.symmetry.order
-
-    def least_kda(place: Array, start_kda: float) -> float:
-        return _least_kda(lambda mass: now(place, mass), start_kda, most)
-
-    # Places are much alike, so the first shows the others where to start.
-    if not places or not math.isfinite(first := least_kda(places[0], _FIRST_KDA)):
+    homolog_kda = float(comparison.homolog.data[comparison.searched].clip(0, 1).sum()) * voxel_kda
+    masses = _MASSES_KDA[_MASSES_KDA * comparison.symmetry.order <= _LARGEST * homolog_kda].tolist()
+    first = bisect.bisect(masses, False, key=lambda kda: all(test(kda).now > 1 for test in tests))
+    if first == len(masses):
         return None
-    masses = [first, *threaded_map(lambda place: least_kda(place, first), places[1:])]
-    if not math.isfinite(mass := max(masses)):
-        return None
-
-    def least_share(kda: float) -> float:
-        places = _binding_places(comparison, kda)
-        return 1 / min(threaded_map(lambda at: now(at, kda, 1 - filled), places))
-
-    shares = [(kda, least_share(kda)) for kda in BINDERS_KDA]
-    limit = DetectionLimit(mass_kda=mass, occupancies=tuple(s for s in shares if s[1] < 1))
-    worst = places[masses.index(mass)]
-    hardest = max(reaches(worst, mass / 2), key=Reach.growth)
+    shares = [(kda, 1 / standing_out(scan, kda, is_bound=True).now) for kda in BINDERS_KDA]
+    limit = DetectionLimit(mass_kda=masses[first], occupancies=tuple(s for s in shares if s[1] < 1))
+    hardest = max((test(limit.mass_kda / 2) for test in tests), key=Reach.growth)
     if not math.isfinite(count := particles * hardest.growth()):
         return attrs.evolve(limit, barrier=hardest.barrier)
     if count > most_particles:
@@ -130,40 +113,35 @@ def detection_limit(
     return attrs.evolve(limit, particles_to_halve=round(count))
 
 
-def standing_out(scan: Scan) -> Test:
-    """The test of every region: its height in the window that suits it best."""
-    comparison = scan.comparison
-    points, per_kda = comparison.points_angstrom, comparison.fidelity.shown / comparison.level
-    errors = [window.lasting_errors for window in scan.windows]
+def standing_out(scan: Scan, mass_kda: float, *, is_bound: bool = False) -> Reach:
+    """The test of every region: its height in the window that suits it best.
 
-    def test(lump: Array) -> Reach:
-        rows = np.flatnonzero(lump)
-        reaches = []
-        for window, lasting in zip(scan.windows, errors, strict=True):
-            # It stands out most on the side where the map is best known.
-            centre = np.average(points[rows], 0, lump[rows] / lasting[rows] ** 2)
-            squares = ((points[rows] - centre) ** 2).sum(axis=1)
-            middle, own = rows[squares.argmin()], window.on_model
-            variance = window.width_angstrom**2
-            weights = np.exp(-squares / (2 * variance)) / (2 * np.pi * variance) ** 1.5
-            height = per_kda * float(lump[rows] @ weights)
-            # Noise, and a misfit that is real, may also lower the lump where it lies.
-            misfit = min(own.misfit, lasting[middle])
-            bar, lowest = (
-                SIGNIFICANT * math.hypot(lasting[middle], n) + _MARGIN * math.hypot(misfit, n) + n
-                for n in (window.noise, 0.0)
-            )
-            barrier: Barrier = "misfit" if own.misfit > own.least else "resolution"
-            reaches.append(Reach(height / bar, height / lowest, barrier))
-        return max(reaches, key=lambda each: each.now)
-
-    return test
+    A piece of the molecule has the model's whole error. A ball that `is_bound` only touches it.
+    """
+    comparison, reaches = scan.comparison, []
+    radius = (_AS_A_BALL * mass_kda / comparison.level / (4 / 3 * math.pi)) ** (1 / 3)
+    for window in scan.windows:
+        x = radius / window.width_angstrom
+        height = math.erf(x / 2**0.5) - (2 / math.pi) ** 0.5 * x * math.exp(-(x**2) / 2)
+        height *= comparison.fidelity.shown
+        lasting = window.lasting_error(window.exposure_at(radius) if is_bound else 1.0)
+        # Noise, and a misfit that is real, may also lower the lump where it lies.
+        own = window.on_model
+        bar, lowest = (
+            scan.threshold * math.hypot(lasting, n)
+            + _MARGIN * math.hypot(min(own.misfit, lasting), n)
+            + n
+            for n in (window.noise, 0.0)
+        )
+        barrier: Barrier = "misfit" if own.misfit > own.least else "resolution"
+        reaches.append(Reach(height / bar, height / lowest, barrier))
+    return max(reaches, key=lambda each: each.now)
 
 
-def borne_out(
+def cross_validation_test(
     comparison: Comparison, fitted: ImageAutocorrelation, evidence: MomentsEvidence
 ) -> Test:
-    """The moments' further test, `MomentsEvidence.bears_out`."""
+    """The moments' further test, `MomentsEvidence.passes_cross_validation`."""
     fit, band = evidence.homolog_fit, fitted.expansion.band
     trial = fitted.likelihood.at(fitted.imaging)
     area, order = fitted.covariance.moments.pixel_size_angstrom**2, comparison.symmetry.order
@@ -177,59 +155,27 @@ def borne_out(
     over_misfit = LEAST_EXPLAINED * evidence.left / net_share
     lasting = over_misfit if evidence.left > _REAL_MISFIT * fit.standard_error else 1e-9
 
-    def test(lump: Array) -> Reach:
+    filled = comparison.homolog.data[comparison.searched].clip(0, 1)
+    points, room_kda = comparison.points_angstrom, filled * voxel**3 * comparison.level
+    surface = points[(filled > 2 * SURFACE) & (filled < 3 * SURFACE)]
+    places = np.random.default_rng(0).permutation(surface)[:_PLACES]
+    outwards = [np.argsort(np.linalg.norm(points - place, axis=1)) for place in places]
+
+    def chi2(rows: Array, mass_kda: float) -> float:
+        """Fill each voxel's room in this order, and see what no imaging condition can mimic."""
+        room, lump = room_kda[rows], np.zeros(len(rows), np.float32)
+        lump[rows] = np.clip(mass_kda - (np.cumsum(room, dtype=float) - room), 0, room)
         data = np.zeros_like(comparison.homolog.data)
         data[comparison.searched] = lump
         coarse = Volume(data, voxel).resampled(box, width / box)
         spectrum = Spectrum.from_volume(coarse, band, fitted.reference.harmonics)
         packed = fitted.packed(spectrum.with_values(spectrum.values * gain)) / area
         change = trial.nuisances.remove(trial.model.apply(packed))
-        chi2 = float(change @ change)  # Only what the imaging conditions cannot mimic.
-        now, at_best = (math.sqrt(chi2 / bar) for bar in (max(over_noise, over_misfit), lasting))
+        return float(change @ change)
+
+    def test(mass_kda: float) -> Reach:
+        least = min(threaded_map(lambda rows: chi2(rows, mass_kda), outwards), default=0.0) + 1e-30
+        now, at_best = (math.sqrt(least / bar) for bar in (max(over_noise, over_misfit), lasting))
         return Reach(now, at_best, "misfit")
 
     return test
-
-
-def _places(comparison: Comparison, where: Array) -> list[Array]:
-    """Return, for some of these searched voxels, the square of each one's distance from it."""
-    points = comparison.points_angstrom
-    chosen = np.random.default_rng(0).permutation(points[where])[:_PLACES]
-    squares = np.einsum("ij,ij->i", points, points)
-    return [squares - points @ (2 * at) + at @ at for at in chosen]
-
-
-def _binding_places(comparison: Comparison, mass_kda: float) -> list[Array]:
-    """A binder is a ball that touches the molecule."""
-    radius = (mass_kda / comparison.level / (4 / 3 * math.pi)) ** (1 / 3)
-    voxel = comparison.homolog.voxel_size_angstrom
-    misses = np.abs(comparison.gaps_angstrom[comparison.searched] - radius)
-    return _places(comparison, misses <= misses.min() + voxel / 2)
-
-
-def _lump(place: Array, room_kda: Array, mass_kda: float) -> Array:
-    """Fill each voxel's room, from a place outwards."""
-    for reach in _REACHES * place.max():
-        near = np.flatnonzero(place <= reach)
-        if room_kda[near].sum() > mass_kda:
-            break
-    near = near[np.argsort(place[near])]
-    room, lump = room_kda[near], np.zeros(len(place), np.float32)
-    lump[near] = np.clip(mass_kda - (np.cumsum(room, dtype=float) - room), 0, room)
-    return lump
-
-
-def _least_kda(reach: Callable[[float], float], start_kda: float, most_kda: float) -> float:
-    """Find where the reach is just over 1. It grows as a power of the mass, of at most 1."""
-    mass, power, before = min(start_kda, most_kda), 1.0, None
-    for _ in range(_STEPS):
-        if 1 <= (now := reach(mass)) < 1 + _SETTLED:
-            return mass
-        if mass == most_kda and now < 1:
-            return math.inf
-        if before is not None:
-            slope = math.log(now / before[1]) / math.log(mass / before[0])
-            power = float(np.clip(slope, _LEAST_POWER, 1))
-        before = mass, now
-        mass = min(mass * ((1 + _SETTLED / 2) / now) ** (1 / power), most_kda)
-    return mass if now > 1 - 4 * _SETTLED else math.inf

@@ -5,13 +5,15 @@ from functools import cached_property
 import attrs
 import numpy as np
 
+from oe_framework.analysis.contrast import contrast_error, power_ratios
 from oe_framework.analysis.masses import MassScale
+from oe_framework.data.fsc import shell_numbers
 from oe_framework.data.volume import Volume, interior_level
 from oe_framework.maths.arrays import Array, single
 from oe_framework.maths.symmetry import Symmetry
 from oe_framework.maths.voxels import distance_angstrom, positions_angstrom
+from oe_framework.model.mask import SURFACE
 
-SURFACE = 0.3  # Of the interior's density.
 WIDTHS = 2 ** (np.arange(4) / 2)  # Of the windows, over the blur: from a helix to a Fab.
 
 
@@ -23,19 +25,26 @@ class Fidelity:
         least_error, least_solvent_error: what it gets wrong in a window of 4 Å, on the
             molecule and off it, even with a perfect model and no noise.
         tails: how much larger its largest errors are than a Gaussian's would be.
+        most_misfit: the most `Scan.misfit` that a true model leaves.
         shown: the share of a small lump's height that it shows, at the least.
     """
 
     least_error: float
     least_solvent_error: float
     tails: float
+    most_misfit: float
     shown: float
 
 
 #: Poses give a plain reconstruction. The moments' map has a prior, which empties it where nothing
 #: differs, so its error cannot be read off it. tests/benchmarks/detection.py checks both.
-POSED = Fidelity(least_error=0.03, least_solvent_error=0.006, tails=1.35, shown=0.7)
-FROM_MOMENTS = Fidelity(least_error=0.05, least_solvent_error=0.05, tails=1.0, shown=0.45)
+#: On real particles, true models and maps leave a misfit of 0.11 to 0.16.
+POSED = Fidelity(
+    least_error=0.02, least_solvent_error=0.006, tails=1.35, most_misfit=0.19, shown=0.7
+)
+FROM_MOMENTS = Fidelity(
+    least_error=0.05, least_solvent_error=0.05, tails=1.0, most_misfit=np.inf, shown=0.45
+)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -80,6 +89,38 @@ class Comparison:
             scale=scale,
             level=level,
         )
+
+    def with_contrast_fitted(self, shell: Volume) -> "Comparison":
+        """Take the model's contrast error out of the difference.
+
+        A real piece has that error too, and a water `shell` like the one that the run fitted on the
+        homolog. So the difference is also rescaled, at each frequency, as the whole molecule was.
+        """
+        homolog, solid = self.homolog, self.homolog.data > SURFACE
+        error = contrast_error(homolog, self.difference, self.searched, solid, self.cells)
+        water = self.scale.densities(shell)[0].data / self.level
+        imaged = attrs.evolve(homolog, data=single(homolog.data + error + water))
+        gains = power_ratios(homolog, imaged)[shell_numbers(homolog)]
+        difference = attrs.evolve(homolog, data=self.difference.data - error)
+        return attrs.evolve(
+            self, difference=difference.filtered(gains), noise=self.noise.filtered(gains)
+        )
+
+    def with_added(self, one: Volume, two: Volume) -> "Comparison":
+        """Add a map to each half set's difference. They are as the run has them."""
+        first, second = (single(each.data / self.level) for each in self.scale.densities(one, two))
+        voxel = self.homolog.voxel_size_angstrom
+        return attrs.evolve(
+            self,
+            difference=Volume(self.difference.data + (first + second) / 2, voxel),
+            noise=Volume(self.noise.data + (first - second) / 2, voxel),
+        )
+
+    @property
+    def cells(self) -> float:
+        """How many values of the blurred map are independent, in the searched asymmetric unit."""
+        volume = self.searched.sum() * self.homolog.voxel_size_angstrom**3 / self.symmetry.order
+        return float(volume / (4 * np.pi * self.scale.blur_angstrom**2) ** 1.5)
 
     @cached_property
     def points_angstrom(self) -> Array:

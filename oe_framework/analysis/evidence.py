@@ -4,13 +4,12 @@ import attrs
 import numpy as np
 import scipy
 
-from oe_framework.data.sorting import Share
 from oe_framework.data.volume import Volume, interior_level
 from oe_framework.model.held_out import HeldOut
+from oe_framework.model.mask import inside
 
 SMOOTHING_ANGSTROM = 4.0  # About the radius of the smallest piece worth the name: a helix.
 _SITE_EDGE = 0.4  # A site ends at this share of the highest one's height.
-_SURFACE = 1 / 3  # Of the interior's density.
 SIGNIFICANT = 5.0  # Standard errors. Among a map's 10,000 windows, chance reaches about 4.
 # Of what it leaves. A fit can bend a misfit that is spread out into a lump, but takes little of it.
 LEAST_EXPLAINED = 0.4
@@ -36,7 +35,7 @@ def compactness(halves: tuple[Volume, Volume], homolog: Volume) -> Compactness:
     level = interior_level(smooth) or 1.0
     both = np.minimum(np.abs(first), np.abs(second)) * (first * second > 0)
     sites = scipy.ndimage.binary_dilation(both > _SITE_EDGE * both.max())
-    rest = (smooth.data > _SURFACE * level) & ~sites
+    rest = inside(smooth) & ~sites
     scatter = np.sqrt(np.sum(((first + second) / 2)[rest] ** 2) / max(rest.sum(), 1))
     return Compactness(height=float(both.max() / level), scatter=float(scatter / level))
 
@@ -108,7 +107,7 @@ class MomentsEvidence:
         return self.homolog_fit.unexplained - self.explained
 
     @property
-    def bears_out(self) -> bool:
+    def passes_cross_validation(self) -> bool:
         """Whether held-out data show the difference, and by more than a misfit would lend it."""
         return self.held_out.z_score > SIGNIFICANT and self.explained > LEAST_EXPLAINED * self.left
 
@@ -125,16 +124,13 @@ class PoseEvidence:
         is_homolog, is_something: whether they show the homolog there, and any non-round shape.
         is_absent: whether they do not show it, though they would have shown the right one.
         expected_z: the `homolog_z` that the right one would have given. None if it showed plainly.
+        has_detail: whether the images have any signal at those frequencies.
         coverage: the share of all directions in which the views give detail.
         roundness: the share of the homolog's signal that is the same in every view.
         is_alignable: whether they are stronger than noise that was aligned would be.
-        added_signal: what the difference explains of held-out images, over what the homolog does.
-        compactness: that of the difference under a loose prior.
         one_sidedness: the log-likelihood that an image gains if the difference is on one of the
             imposed symmetry's sides, and not on all alike.
-        shell: the height of the water shell, over the protein's density.
-        core: in a dense layer, the density of anything round in the middle, in the same units.
-        share: of the particles that have the difference, or None if there is next to none.
+        core: in a dense layer, the density of anything round in the middle, over the protein's.
     """
 
     images: int
@@ -147,14 +143,10 @@ class PoseEvidence:
     is_absent: bool = False
     is_something: bool
     is_alignable: bool
-    held_out: HeldOut
-    added_signal: float
-    compactness: Compactness
     one_sidedness: float
-    shell: float
     core: float
-    share: Share | None
     expected_z: float | None = None
+    has_detail: bool = True
     coverage: float = 1.0
     roundness: float = 0.0
 

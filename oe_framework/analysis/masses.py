@@ -4,6 +4,8 @@ A run's maps have the images' scale and envelope, so their values mean nothing b
 homolog went through the same envelope and its mass is known, so it serves as the weight.
 """
 
+import math
+
 import attrs
 import numpy as np
 import scipy
@@ -11,8 +13,9 @@ import scipy
 from oe_framework.analysis.evidence import SMOOTHING_ANGSTROM
 from oe_framework.data.fsc import band_limit, shell_power
 from oe_framework.data.homolog import Homolog
+from oe_framework.data.sorting import Share
 from oe_framework.data.volume import Volume, interior_level, magnified
-from oe_framework.maths.arrays import Array
+from oe_framework.maths.arrays import Array, single
 
 PROTEIN_KDA_PER_ANGSTROM3 = 0.81e-3
 # The `interior_level` of 13 deposited models at this blur is 0.65 ± 0.03 Da/Å³: surfaces dilute it.
@@ -21,6 +24,8 @@ _GAUGE_KDA_PER_ANGSTROM3 = 0.65e-3
 _BLUR = 0.35  # In resolutions: enough that the band's edge does not ring.
 _TRUSTED_BAND = 0.8  # Of the band limit. Past it, the maps fade out.
 _SOLVENT = 0.02  # Of the interior's density. Below this, a homolog has only noise or a dark halo.
+_95 = 1.96  # Deviations.
+_SCALE_ERROR = 0.07  # Of a mass, however strong the site: where its edge lies, and the map's scale.
 _MOST_RESTORED = 3.0  # Where images have next to nothing, a larger gain would restore only noise.
 
 
@@ -73,6 +78,30 @@ def mass_within(density: Array, region: Array, surroundings: Array, voxel_angstr
     """
     level = np.median(density[surroundings]) if surroundings.any() else 0.0
     return float(np.sum(density[region] - level) * voxel_angstrom**3)
+
+
+def weighing_error(residual: Array, region: Array, surroundings: Array, places: Array) -> float:
+    """Return the deviation of `mass_within`, in voxels, with the region moved to other `places`.
+
+    `residual` is the `rfftn` of a map with no site in it, so this has its noise and model error.
+    """
+    if not (places.any() and region.any()):
+        return 0.0
+    weights = single(region - surroundings * region.sum() / max(surroundings.sum(), 1))
+    centre = np.rint(np.argwhere(region).mean(axis=0)).astype(int)
+    kernel = scipy.fft.rfftn(np.roll(weights, -centre, axis=(0, 1, 2)))
+    return float(np.sqrt(np.mean(scipy.fft.irfftn(residual * kernel.conj())[places] ** 2)))
+
+
+def mass_interval(
+    mass_kda: float, error_kda: float, occupancy: Share | None
+) -> tuple[float, float]:
+    """Return the 95% interval of a copy's mass, which is its mean mass over its `occupancy`."""
+    below = above = _95 * math.hypot(error_kda / mass_kda, _SCALE_ERROR)
+    if occupancy is not None and 0 < occupancy.low < occupancy.value < 1:
+        below = math.hypot(below, math.log(occupancy.high / occupancy.value))
+        above = math.hypot(above, math.log(occupancy.value / occupancy.low))
+    return mass_kda * math.exp(-below), mass_kda * math.exp(above)
 
 
 def _as_mass(homolog: Homolog, box: int, voxel_angstrom: float, blur_angstrom: float) -> Volume:

@@ -60,6 +60,10 @@ def in_images(poses: PoseEvidence, picks: Picks, radius_angstrom: float) -> Pres
         )
     if radius_angstrom > picks.box_radius_angstrom:
         obstacle = "the box is too small for it"
+    elif poses.is_alignable and not poses.has_detail:
+        obstacle = (
+            "they show an outline and no finer detail, as in stain or after a low-pass filter"
+        )
     elif poses.roundness > _ROUND:
         obstacle = "it is so round that its views can hardly be told apart"
     elif poses.coverage < ONE_SIDED_VIEWS and poses.is_alignable:

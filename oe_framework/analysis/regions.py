@@ -17,7 +17,12 @@ _FOOT = 2.0  # Deviations of the blur. A piece is taken out to this far from its
 _MOST_LOOKS = 2 * MOST_REGIONS
 _EDGE = 0.5  # A piece ends at this share of its own height, as a blurred solid does.
 _STRAND = 0.1  # Of a piece's mass. Less that is joined to it is a loop or a tail of it.
-_NECKS = 0.6, 0.7, 0.8, 0.9  # Of their height. Copies that part only above these are one piece.
+_NECKS = (
+    0.6,
+    0.7,
+    0.8,
+    0.9,
+)  # Of their height. Copies that part only above these are one piece.
 _CLEARLY_PROTEIN = 1.1 * MOST_BELT_HEIGHT  # Lower peaks may be a belt's own lumps.
 _TOUCHING = np.ones((3, 3, 3), bool)
 

@@ -6,7 +6,8 @@ from typing import Literal
 import attrs
 import numpy as np
 
-from oe_framework.analysis.pieces import Piece
+from oe_framework.analysis.masses import mass_interval
+from oe_framework.analysis.pieces import Piece, with_moves
 from oe_framework.analysis.residues import (
     CONTACT_ANGSTROM,
     Stretch,
@@ -14,6 +15,7 @@ from oe_framework.analysis.residues import (
     stretches_near,
 )
 from oe_framework.analysis.stoichiometry import Count, Filling, Mixture, Tie
+from oe_framework.data.homolog import Homolog
 from oe_framework.data.model import Model
 from oe_framework.data.sorting import Share
 from oe_framework.data.volume import Volume
@@ -34,6 +36,7 @@ class Site:
         centre_in_homolog_angstrom: the same point, in the frame of the homolog's own file.
         mass_kda: of one copy, as protein, in a particle that has it. Where the occupancy is
             unknown, it is the mean over all particles.
+        mass_interval_kda: its 95% interval. Runs of earlier releases have none.
         significance: its height, in deviations of the noise and the model's own error there.
         occupancy, occupancy_interval: the share of its copies that differ, and its 95% interval.
             They are None without poses, and for a part too small to see in single images.
@@ -54,6 +57,7 @@ class Site:
     centre_in_homolog_angstrom: Point
     copies: int
     mass_kda: float
+    mass_interval_kda: tuple[float, float] | None = None
     significance: float
     occupancy: float | None = None
     occupancy_interval: tuple[float, float] | None = None
@@ -109,27 +113,44 @@ class Placing:
     model: Model | None
     order: int
 
-    def named_copy(self, piece: Piece) -> int:
-        """Return the copy that a site is given by, from 1: the one by the model's first chain."""
+    @classmethod
+    def of(
+        cls, homolog: Homolog, magnification: float, offset_angstrom: Array, order: int
+    ) -> "Placing":
+        """Place what was found in the run's own map."""
+        return cls(
+            frame=Frame.of(homolog, magnification),
+            offset_angstrom=offset_angstrom,
+            move_angstrom=np.zeros(3),
+            model=homolog.volume.model,
+            order=order,
+        )
+
+    def named(self, piece: Piece) -> Piece:
+        """A site is given by its first copy. Make that the one beside the model's first chain."""
         if self.model is None:
-            return 1
-        return 1 + nearest_to_first_chain(self.model, self._in_file(piece.centres_angstrom))
+            return piece
+        nearest = nearest_to_first_chain(self.model, self._in_file(piece.centres_angstrom))
+        return piece.with_first(1 + nearest)
 
     def mask(self, piece: Piece) -> Volume:
-        return piece.mask(self.named_copy(piece)).moved(self.move_angstrom)
+        return piece.mask(1).moved(self.move_angstrom)
 
     def sites(self, pieces: Sequence[Piece], mixture: Mixture) -> tuple[Site, ...]:
         """The `mixture` has the counts of the first pieces."""
-        bare = [self._site(piece, pieces) for piece in pieces]
+        pieces = with_moves(pieces)
+        shares = [count.occupancy for count in mixture.counts] + [None] * len(pieces)
+        bare = [
+            self._site(piece, pieces, share) for piece, share in zip(pieces, shares, strict=False)
+        ]
         # A piece too faint to be on every copy, in which single images see one level, fooled them.
         return tuple(
             site if site.varies or not piece.is_diluted else plain
             for site, plain, piece in zip(with_counts(bare, mixture), bare, pieces, strict=True)
         )
 
-    def _site(self, piece: Piece, pieces: Sequence[Piece]) -> Site:
-        copy, moved = self.named_copy(piece), None
-        centre = piece.centres_angstrom[copy - 1]
+    def _site(self, piece: Piece, pieces: Sequence[Piece], occupancy: Share | None) -> Site:
+        centre, moved = piece.centres_angstrom[0], None
         if piece.moved_with is not None:
             gaps = pieces[piece.moved_with - 1].centres_angstrom - centre
             moved = round(float(np.linalg.norm(gaps, axis=1).min()), 1)
@@ -139,8 +160,9 @@ class Placing:
             centre_in_homolog_angstrom=_point(self._in_file(centre)),
             copies=piece.region.copies,
             mass_kda=piece.mass_kda,
+            mass_interval_kda=mass_interval(piece.mass_kda, piece.mass_error_kda, occupancy),
             significance=piece.region.z_score,
-            residues=self._residues(piece, copy),
+            residues=self._residues(piece),
             fused=round(self.order / piece.region.copies),
             is_belt=piece.is_belt,
             moved_with=piece.moved_with,
@@ -150,25 +172,31 @@ class Placing:
     def _in_file(self, points_angstrom: Array) -> Array:
         return self.frame.points(points_angstrom + self.move_angstrom, self.offset_angstrom)
 
-    def _residues(self, piece: Piece, copy: int) -> tuple[Stretch, ...]:
+    def _residues(self, piece: Piece) -> tuple[Stretch, ...]:
         if self.model is None:
             return ()
         reach = _VOXEL_RADIUS * piece.density.voxel_size_angstrom
         reach += CONTACT_ANGSTROM if piece.region.sign > 0 else 0.0
-        return tuple(stretches_near(self.model, self._in_file(piece.points_angstrom(copy)), reach))
+        return tuple(stretches_near(self.model, self._in_file(piece.points_angstrom(1)), reach))
 
 
 def states_of(mixture: Mixture, sites: Sequence[Site]) -> tuple[State, ...]:
-    """A site that was not counted is in every state, and one counted whole has all or no copies."""
-    states = []
-    for share, counted in mixture.states:
-        padded = zip(sites, [*counted, *[np.ones(1, bool)] * len(sites)], strict=False)
-        pattern = (np.broadcast_to(each, site.copies).tolist() for site, each in padded)
-        interval = share.low, share.high
-        states.append(
-            State(share=share.value, interval=interval, pattern=tuple(map(tuple, pattern)))
+    """A site that does not come and go is in every state, unless it is absent altogether."""
+
+    def copies_in(pattern: Array, index: int) -> tuple[bool, ...]:
+        if index in mixture.site_entries:
+            return tuple(pattern[mixture.site_entries[index]].tolist())
+        occupancy = sites[index].occupancy
+        return (occupancy is None or occupancy > 0.5,) * sites[index].copies
+
+    return tuple(
+        State(
+            share=share.value,
+            interval=(share.low, share.high),
+            pattern=tuple(copies_in(pattern, index) for index in range(len(sites))),
         )
-    return tuple(states)
+        for share, pattern in mixture.states
+    )
 
 
 def with_counts(sites: Sequence[Site], mixture: Mixture) -> tuple[Site, ...]:
@@ -184,8 +212,6 @@ def _with_count(site: Site, count: Count) -> Site:
     if count.occupancy is None:
         return site
     shares = count.stoichiometry or ()
-    if len(shares) == 2:  # The copies could not be told apart, and were counted as one.
-        shares = shares[0], *[Share(value=0.0, low=0.0, high=0.0)] * (site.copies - 1), shares[1]
     return attrs.evolve(
         site,
         occupancy=count.occupancy.value,

@@ -37,8 +37,7 @@ _WORDS = {
     ),
     Verdict.NO_DIFFERENCE: (
         "No difference from the homolog can be detected.",
-        "Treat the map as the homolog: what differs is within the noise, or is spread over "
-        "the whole molecule.",
+        "Treat the map as the homolog: what differs is within the noise and a model's usual error.",
     ),
     Verdict.TOO_LITTLE_DATA: (
         "There is too little data to tell.",

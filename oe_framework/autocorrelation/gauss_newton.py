@@ -7,7 +7,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from oe_framework.autocorrelation.conditions.base import Imaging
+from oe_framework.autocorrelation.conditions.base import ConditionValues
 from oe_framework.autocorrelation.likelihood import Likelihood, Trial
 from oe_framework.basis.polar_grid import PolarGrid
 from oe_framework.data.spectrum import Spectrum, in_band
@@ -33,7 +33,7 @@ class GaussNewton:
     """
 
     likelihood: Likelihood
-    imaging: Imaging
+    imaging: ConditionValues
     grid: PolarGrid
     density: Array
     fall_off: Array
@@ -44,7 +44,7 @@ class GaussNewton:
     def start(
         cls,
         likelihood: Likelihood,
-        imaging: Imaging,
+        imaging: ConditionValues,
         grid: PolarGrid,
         coarser: "GaussNewton | None",
     ) -> "GaussNewton":
@@ -61,7 +61,7 @@ class GaussNewton:
         return self.likelihood.forward.freedom
 
     @property
-    def conditions(self) -> Imaging:
+    def conditions(self) -> ConditionValues:
         return self.imaging
 
     def homolog_values(self) -> Array:

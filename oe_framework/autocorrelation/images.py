@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from oe_framework.autocorrelation.base import Autocorrelation
-from oe_framework.autocorrelation.conditions import Centring, Condition, Envelope, Imaging
+from oe_framework.autocorrelation.conditions import Centring, Condition, ConditionValues, Envelope
 from oe_framework.autocorrelation.conditions.neighbours import mean_projection, unmodelled_blocks
 from oe_framework.autocorrelation.descent import Descent
 from oe_framework.autocorrelation.forward import Effects, Forward
@@ -43,7 +43,7 @@ class ImageAutocorrelation(Autocorrelation):
 
     expansion: Expansion
     likelihood: Likelihood = attrs.field(repr=False)
-    imaging: Imaging
+    imaging: ConditionValues
     coarser: "ImageAutocorrelation | None" = attrs.field(default=None, repr=False)
     _known_reference: Spectrum | None = attrs.field(default=None, repr=False)
 
@@ -95,10 +95,10 @@ class ImageAutocorrelation(Autocorrelation):
         return self.for_homolog(other).reference
 
     @property
-    def conditions(self) -> Imaging:
+    def conditions(self) -> ConditionValues:
         return self.imaging
 
-    def under(self, conditions: Imaging) -> "ImageAutocorrelation":
+    def under(self, conditions: ConditionValues) -> "ImageAutocorrelation":
         return attrs.evolve(self, imaging=conditions, known_reference=None)
 
     def after(self, descent: Descent) -> "ImageAutocorrelation":

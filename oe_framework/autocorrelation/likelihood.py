@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import attrs
 import numpy as np
 
-from oe_framework.autocorrelation.conditions.base import Condition, Imaging
+from oe_framework.autocorrelation.conditions.base import Condition, ConditionValues
 from oe_framework.autocorrelation.forward import Effects, Forward, Linearisation
 from oe_framework.autocorrelation.nuisances import Nuisances
 from oe_framework.data.spectrum import Spectrum
@@ -80,14 +80,14 @@ class Likelihood:
         slopes = {name: each.for_share(share) for name, each in other.slopes.items()}
         return attrs.evolve(self, slopes=slopes)
 
-    def start(self) -> Imaging:
+    def start(self) -> ConditionValues:
         return {condition.name: condition.start() for condition in self.conditions}
 
-    def carried(self, ours: Imaging, theirs: Imaging) -> Imaging:
+    def carried(self, ours: ConditionValues, theirs: ConditionValues) -> ConditionValues:
         """Take from a fit in another band the conditions that mean the same in any."""
         return {c.name: (ours if c.is_of_its_band else theirs)[c.name] for c in self.conditions}
 
-    def placed(self, imaging: Imaging, *, as_delivered: bool = False) -> Spectrum:
+    def placed(self, imaging: ConditionValues, *, as_delivered: bool = False) -> Spectrum:
         """Return the homolog as the conditions have it, but still on its own scale."""
         homolog = self.homolog if as_delivered else self.homolog.in_single
         for condition in self.conditions:
@@ -96,7 +96,7 @@ class Likelihood:
         return homolog
 
     def columns(
-        self, imaging: Imaging, here: Linearisation, wanted: Sequence[Condition]
+        self, imaging: ConditionValues, here: Linearisation, wanted: Sequence[Condition]
     ) -> dict[str, Array]:
         """Return the derivatives of the model `here`: (unknowns, freedom) for each one wanted."""
         homolog, found = self.homolog.in_single, {}
@@ -113,7 +113,7 @@ class Likelihood:
         return found
 
     def _by_differences(
-        self, condition: Condition, imaging: Imaging, here: Linearisation
+        self, condition: Condition, imaging: ConditionValues, here: Linearisation
     ) -> list[Array]:
         """Return the columns of a condition that gives none itself."""
         values, nudge = imaging[condition.name], _NUDGE * condition.deviation
@@ -126,24 +126,30 @@ class Likelihood:
         return [(residual(-step) - residual(step)) / (2 * nudge) for step in steps]
 
     def _through(
-        self, later: Sequence[Condition], imaging: Imaging, here: Linearisation, change: Spectrum
+        self,
+        later: Sequence[Condition],
+        imaging: ConditionValues,
+        here: Linearisation,
+        change: Spectrum,
     ) -> Array:
         """Return the change in the model for a change in the homolog, before the `later` act."""
         for condition in later:
             change = condition.on_homolog(change, imaging[condition.name])
         return here.apply(self.forward.pack(change.values))
 
-    def effects(self, imaging: Imaging) -> Effects:
+    def effects(self, imaging: ConditionValues) -> Effects:
         effects = self.forward.no_effects()
         for condition in self.conditions:
             effects = condition.on_images(effects, imaging[condition.name])
         return effects
 
-    def at(self, imaging: Imaging, difference: Array | float = 0.0) -> "Trial":
+    def at(self, imaging: ConditionValues, difference: Array | float = 0.0) -> "Trial":
         """Evaluate the model. `difference` is packed, and on the homolog's own scale."""
         return Trial(self, imaging, difference)
 
-    def stepped(self, imaging: Imaging, step: Imaging, length: float = 1.0) -> Imaging:
+    def stepped(
+        self, imaging: ConditionValues, step: ConditionValues, length: float = 1.0
+    ) -> ConditionValues:
         """Take a share of a step, shortened to what every condition can bear."""
         strain = max(np.abs(step[c.name]).max(initial=0) / c.largest_step for c in self.conditions)
         length /= max(1.0, strain)
@@ -152,7 +158,9 @@ class Likelihood:
             for c in self.conditions
         }
 
-    def fit(self, imaging: Imaging, difference: Array | float = 0.0, steps: int = 20) -> "Trial":
+    def fit(
+        self, imaging: ConditionValues, difference: Array | float = 0.0, steps: int = 20
+    ) -> "Trial":
         """Minimise χ² over the conditions by Gauss-Newton, while the difference stays fixed."""
         now = self.at(imaging, difference)
         with progress_bar("Fitting the conditions", steps, "step") as bar:
@@ -179,7 +187,7 @@ class Trial:
     """The model at one difference and one set of conditions. Each part is computed on demand."""
 
     likelihood: Likelihood
-    imaging: Imaging
+    imaging: ConditionValues
     difference: Array | float
 
     @cached_property
@@ -210,7 +218,7 @@ class Trial:
         fresh = {name: Slopes(each, now) for name, each in columns.items()}
         return attrs.evolve(likelihood, slopes={**likelihood.slopes, **fresh})
 
-    def moved(self, imaging: Imaging, difference: Array | float) -> "Trial":
+    def moved(self, imaging: ConditionValues, difference: Array | float) -> "Trial":
         return self.informed.at(imaging, difference)
 
     @cached_property

@@ -2,11 +2,12 @@
 
 import attrs
 import numpy as np
+import scipy
 
 from oe_framework.autocorrelation.conditions import (
     Centring,
+    ConditionValues,
     Envelope,
-    Imaging,
     Neighbours,
     Noise,
     Offset,
@@ -19,7 +20,6 @@ from oe_framework.covariance.base import Covariance
 from oe_framework.covariance.crowding import Crowding
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.maths.arrays import Array
-from oe_framework.maths.solvers import non_negative_fit
 
 # In radii of the homolog. Flat or long molecules can come as close as the first. Within the
 # second, a part that the homolog lacks passes for neighbours, so those prove nothing.
@@ -77,11 +77,11 @@ def measure_crowding(
     )
 
 
-def _counts(alone: Likelihood, imaging: Imaging, rings: Neighbours) -> tuple[Array, float]:
+def _counts(alone: Likelihood, imaging: ConditionValues, rings: Neighbours) -> tuple[Array, float]:
     """Fit the rings to what the homolog alone leaves. Also return the gain in χ² that they make."""
     trial = alone.at(imaging)
     columns = np.array([trial.nuisances.remove(column) for column in rings.columns(trial.model)])
     left = trial.left_by(alone.forward)
-    counts = non_negative_fit(columns, left)
+    counts = scipy.optimize.nnls(columns.T.astype(float), left)[0]
     misfit = float(np.linalg.norm(left - counts @ columns))
     return counts, float(left @ left - misfit**2) / max(1.0, misfit**2 / len(left))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from oe_framework.autocorrelation.conditions.base import Imaging
+from oe_framework.autocorrelation.conditions.base import ConditionValues
 from oe_framework.maths.arrays import Array, single
 
 _DISTINCT = 1e-8  # Below this eigenvalue, float32 cannot tell a mix of unit columns from zero.
@@ -24,14 +24,19 @@ class Nuisances:
         steps: (rank, unknowns) the step that moves the model along each of those rows.
     """
 
-    imaging: Imaging
+    imaging: ConditionValues
     prior: Array
     basis: Array
     steps: Array
 
     @classmethod
     def build(
-        cls, imaging: Imaging, columns: Array, prior: Array, residual: Array, at_bound: Array
+        cls,
+        imaging: ConditionValues,
+        columns: Array,
+        prior: Array,
+        residual: Array,
+        at_bound: Array,
     ) -> "Nuisances":
         """`columns` is (unknowns, freedom). `at_bound` is −1, 0 or +1 for each unknown, and one
         that would go further that way is held."""
@@ -48,12 +53,12 @@ class Nuisances:
             basis[:, entries] = steps @ part
         return cls(imaging, prior, basis, steps)
 
-    def cost(self, residual: Array, imaging: Imaging) -> float:
+    def cost(self, residual: Array, imaging: ConditionValues) -> float:
         """Return χ², with that of the conditions' prior."""
         pulls = self.prior @ np.concatenate([imaging[name] for name in self.imaging])
         return float(residual @ residual + pulls @ pulls)
 
-    def step(self, residual: Array) -> Imaging:
+    def step(self, residual: Array) -> ConditionValues:
         """Return the change in each condition that best explains a residual."""
         ends = np.cumsum([len(values) for values in self.imaging.values()])
         parts = np.split(self._explained(residual) @ self.steps, ends[:-1])
@@ -72,7 +77,7 @@ class Nuisances:
         return self.basis @ residual - self.steps @ (self.prior.T @ pulls)
 
 
-def _vector(imaging: Imaging) -> Array:
+def _vector(imaging: ConditionValues) -> Array:
     return np.concatenate(list(imaging.values()))
 
 

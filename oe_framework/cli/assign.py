@@ -1,4 +1,4 @@
-"""Give every particle of a run a pose and a class.
+"""Give every particle of a run, or of a later file, a pose and a class.
 
 The classes are 1 like the homolog, 2 with the difference, and 3 neither. The columns
 oeSite1Copies, and so on, say how many copies of each site differ.
@@ -17,6 +17,15 @@ NAME = "assign"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="RUN_DIR", help="what `oe reconstruct` wrote")
     shared.add_output(parser, "FILE.star", "the particles, for RELION")
+    parser.add_argument(
+        "--particles",
+        type=Path,
+        metavar="FILE",
+        help="others of the same sample, such as later ones; default: the run's own",
+    )
+    parser.add_argument(
+        "--data-root", type=Path, metavar="DIR", help="the folder that their stack paths start from"
+    )
     choose, number = parser.add_mutually_exclusive_group().add_argument, shared.number(int, 1)
     choose("--state", type=number, metavar="N", help="only these, turned to match state_N.mrc")
     choose("--expand", type=number, metavar="SITE", help="a row for each copy, put in its mask")
@@ -30,7 +39,9 @@ def run(options: argparse.Namespace) -> None:
     from oe_framework.runtime.files import check_writable
 
     output, folder = options.output, options.folder
-    particles = particles_of_run(folder, options.state, options.expand)
+    particles = particles_of_run(
+        folder, options.state, options.expand, options.particles, options.data_root
+    )
     check_writable(output, overwrite=options.overwrite)
     with shared.checkpoint(output.with_name(f"{output.name}.checkpoint.npz")) as checkpoint:
         with shared.cluster(options.scheduler) as client:

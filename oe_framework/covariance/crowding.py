@@ -7,6 +7,9 @@ from oe_framework.maths.arrays import Array
 
 _CLOSE_PACKED = 0.9  # The share of a plane that equal discs can cover.
 
+#: With this many neighbours in a box, the signal no longer fades at the molecule's edge.
+DENSE = 1.0
+
 
 @attrs.frozen(kw_only=True)
 class Crowding:

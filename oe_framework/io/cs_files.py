@@ -66,14 +66,14 @@ def read_job(path: Path) -> Job:
 
 def read_group(path: Path) -> Job:
     """Read a `.csg` file, which names the `.cs` file of each result, such as `blob` or `ctf`."""
-    files: dict[str, Path] = {}
-    result = ""
-    for line in read_text(path, _MAX_GROUP_BYTES).split("\n"):
-        key, _, value = (part.strip(" \t'\"") for part in line.partition(":"))
-        if key == "metafile":
-            files[result] = _named_by(path, value)
-        elif not value:
-            result = key
+    import yaml  # Few runs need it.
+
+    try:
+        results = yaml.safe_load(read_text(path, _MAX_GROUP_BYTES))["results"]
+        names = {str(result): str(entry["metafile"]) for result, entry in results.items()}
+    except (yaml.YAMLError, KeyError, TypeError, AttributeError, ValueError, RecursionError):
+        names = {}
+    files = {result: _named_by(path, name) for result, name in names.items()}
     if not files:
         raise InputError(f"{path}: it names no .cs file. Give the particles' .cs file itself")
     tables = {file: _load_rows(file) for file in sorted(set(files.values()))}

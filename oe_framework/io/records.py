@@ -10,19 +10,19 @@ import numpy as np
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.text import read_text
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 1 << 26
 
 
-def check_version(document: Mapping[str, Any], path: Path) -> None:
+def check_version(document: Mapping[str, Any], path: Path, newest: int = FORMAT_VERSION) -> None:
     """Refuse a run.json or configuration file from a later release."""
-    version = document.get("format_version", FORMAT_VERSION)
+    version = document.get("format_version", newest)
     if isinstance(version, bool) or not isinstance(version, int | float) or version % 1:
         raise InputError(f"{path}: format_version must be a whole number; got {version!r}")
-    if version > FORMAT_VERSION:
+    if version > newest:
         raise InputError(
             f"{path}: it has format version {int(version)}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade oe_framework"
+            f"{newest}. Upgrade oe_framework"
         )
 
 

@@ -80,6 +80,12 @@ class Symmetry:
                     found.append(product)
         return np.array(found)
 
+    @cached_property
+    def products(self) -> Array:
+        """(order, order): the index of the product of any two `rotations`."""
+        group = self.rotations
+        return np.einsum("aij,bjk,cik->abc", group, group, group, optimize=True).argmax(axis=-1)
+
     @property
     def order(self) -> int:
         return len(self.rotations)
@@ -119,17 +125,33 @@ class Cosets:
     @classmethod
     def of(cls, symmetry: Symmetry, centre: Array, copies: int) -> "Cosets":
         """If the group cannot give a site at `centre` that many copies, they count as one."""
-        group = symmetry.rotations
-        products = np.einsum("aij,bjk,cik->abc", group, group, group, optimize=True).argmax(axis=-1)
+        group, products = symmetry.rotations, symmetry.products
         nearest = np.argsort(np.linalg.norm(group @ centre - centre, axis=1), kind="stable")
         keeping = nearest[: max(len(group) // copies, 1)]
-        if (
-            len(keeping) * copies != len(group)
-            or not np.isin(products[keeping][:, keeping], keeping).all()
-        ):
-            keeping = nearest
-        firsts, numbers = np.unique(products[:, keeping].min(axis=1), return_inverse=True)
+        is_subgroup = np.isin(products[keeping][:, keeping], keeping).all()
+        fits = is_subgroup and len(keeping) * copies == len(group)
+        return cls.under(symmetry, keeping if fits else nearest)
+
+    @classmethod
+    def under(cls, symmetry: Symmetry, stabiliser: Array) -> "Cosets":
+        """`stabiliser` has the indices of the members that leave the first copy in its place."""
+        group, products = symmetry.rotations, symmetry.products
+        firsts, numbers = np.unique(products[:, stabiliser].min(axis=1), return_inverse=True)
         return cls(group, group[firsts], numbers[products[:, firsts]])
+
+    @classmethod
+    def as_one(cls, symmetry: Symmetry) -> "Cosets":
+        """Return those of a density that has the whole symmetry."""
+        return cls.under(symmetry, np.arange(symmetry.order))
+
+    @property
+    def stabiliser(self) -> Array:
+        return np.flatnonzero(self.moves[:, 0] == 0)
+
+    @property
+    def members(self) -> Array:
+        """(copies,): the index in the group of each of the `rotations`."""
+        return np.unique(self.moves[:, 0], return_index=True)[1]
 
     def __len__(self) -> int:
         return len(self.rotations)

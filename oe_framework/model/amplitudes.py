@@ -10,12 +10,13 @@ import numpy as np
 from oe_framework.data.sorting import Share
 from oe_framework.maths.arrays import Array, single
 from oe_framework.maths.rows import Rows
+from oe_framework.model.held_out import MARGIN
 
 _SHARES = np.r_[0.03:0.9:0.015, 0.9:1.001:0.01].round(3)
 # The amplitudes may scatter by more than noise explains, as they do among neighbours. Unless that
 # is allowed for, it passes for two states.
 _INFLATIONS = np.geomspace(0.7, 4, 8)
-_SHAPE_ERROR = 0.12  # Of the amplitude: the difference's shape is itself only an estimate.
+SHAPE_ERROR = 0.12  # Of the amplitude: the difference's shape is itself only an estimate.
 _AMPLITUDE_STEPS = 0.94, 1.0, 1.06  # Around the amplitude that gives the mean amplitude.
 _KNOWN_TO = 0.08  # A shape from another sample has its amplitude to about this share.
 _INTERVAL = 1.92  # The fall in log-likelihood at the ends of a 95% interval.
@@ -23,7 +24,6 @@ _SYSTEMATIC = 0.02  # Poses and shapes are not exact. Simulated mixtures are mis
 # Where the levels overlap, a share rests on the scatter's shape, which errors of pose bend. It then
 # errs by about this times their variance, over the square of their distance, up to the second.
 _BLURRED, _MOST_BLUR = 0.3, 0.3
-_WORTH_TWO_LEVELS = 8.0  # In log-likelihood: odds of 3,000 to 1.
 _MOST_VALUES = 6000  # With these the interval is already as narrow as `_SYSTEMATIC`.
 
 
@@ -36,7 +36,7 @@ class Amplitudes(Rows):
 
     @property
     def mean(self) -> float:
-        return float(np.average(self.values, weights=1 / (self.variances + _SHAPE_ERROR**2)))
+        return float(np.average(self.values, weights=1 / (self.variances + SHAPE_ERROR**2)))
 
     @property
     def excess_variance(self) -> float:
@@ -61,7 +61,7 @@ class TwoLevels:
 
     @property
     def is_shown(self) -> bool:
-        return self.gain > _WORTH_TWO_LEVELS
+        return self.gain > MARGIN
 
 
 def fit_two_levels(amplitudes: Amplitudes, most_amplitude: float) -> TwoLevels:
@@ -75,12 +75,12 @@ def fit_two_levels(amplitudes: Amplitudes, most_amplitude: float) -> TwoLevels:
     best, low, high = _profile(table, shares)
     noise = float(np.median(amplitudes.variances))
     # Two levels must show in the shape of the scatter. One level may have any width.
-    widths = np.linspace(_SHAPE_ERROR, 1, 12)
+    widths = np.linspace(SHAPE_ERROR, 1, 12)
     gain = table.max() - max(
         _log_likelihoods(amplitudes, 1, heights[-1], w)[0].max() for w in widths
     )
-    if gain <= _WORTH_TWO_LEVELS:  # Then one level is the answer, but any excess may be vacancies.
-        excess = amplitudes.excess_variance / mean**2 - _SHAPE_ERROR**2
+    if gain <= MARGIN:  # Then one level is the answer, but any excess may be vacancies.
+        excess = amplitudes.excess_variance / mean**2 - SHAPE_ERROR**2
         value, amplitude, high = 1.0, mean, 1.0
         low = min(low, round(1 / (1 + max(excess, 0)), 3))
     else:  # Given the amplitude, the share need not keep to the table's steps.
@@ -123,7 +123,7 @@ def _profile(table: Array, shares: Array) -> tuple[tuple[int, ...], float, float
 
 
 def _log_likelihoods(
-    amplitudes: Amplitudes, share: float, heights: Array, shape_error: float = _SHAPE_ERROR
+    amplitudes: Amplitudes, share: float, heights: Array, shape_error: float = SHAPE_ERROR
 ) -> Array:
     """Return (2, heights): it at the best inflation, and that inflation."""
     values, full = single(amplitudes.values), single(heights)[:, None, None]

@@ -7,6 +7,10 @@ import numpy as np
 
 from oe_framework.maths.arrays import Array
 
+#: The rule for the model's structure: a second level, a split or a merge is kept only if held-out
+#: images gain this much log-likelihood by it. That is odds of 3,000 to 1.
+MARGIN = 8.0
+
 
 @attrs.frozen(kw_only=True)
 class HeldOut:

@@ -55,11 +55,18 @@ class CircularMask:
             power[rows] = summed.reshape(side, -1, side).transpose(1, 2, 0)
         return power.reshape(len(images), -1) * single(self.counts > 0)
 
+    def power_share(self, used: Array) -> float:
+        """Return the share that `power` keeps of white noise in some of the grid's points."""
+        return float(self._white_from(used).sum() / used.sum())
+
     @cached_property
     def white(self) -> Array:
         """(cells,): the `power` of white noise. The mask spreads each frequency over its
         neighbours, of which those at the band's ends have fewer."""
-        (kx, ky), present = self.grid.k.astype(int), np.zeros(self._values.shape)
+        return self._white_from(np.ones(len(self.grid.radii), bool))
+
+    def _white_from(self, used: Array) -> Array:
+        (kx, ky), present = self.grid.k[:, used].astype(int), np.zeros(self._values.shape)
         present[ky, kx] = present[-ky, -kx] = 1
         spreading = np.abs(scipy.fft.fft2(self._values) / self._values.size) ** 2
         white = scipy.fft.ifft2(scipy.fft.fft2(present) * scipy.fft.fft2(spreading)).real

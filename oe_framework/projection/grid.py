@@ -127,10 +127,14 @@ class Grid:
         planes = waves @ rows.view(np.complex64).reshape(self.size, self.size, -1)
         return (waves @ planes.reshape(self.size, -1)).reshape(len(waves), len(waves), -1)
 
-    def inserted(self, rotations: Array, values: Array, scale: int) -> Array:
-        """Add (n, points) values on their slices, in a transform oversampled by `scale`."""
-        reach = self.reach(scale)
-        padded = np.zeros((2 * reach + 1, 2 * reach + 1, reach + 1), np.complex64)
+    def inserted(
+        self, rotations: Array, values: Array, scale: int, padded: Array | None = None
+    ) -> Array:
+        """Add (n, points) values on their slices, in a transform oversampled by `scale`: a new
+        one, or an earlier result."""
+        if padded is None:
+            reach = self.reach(scale)
+            padded = np.zeros((2 * reach + 1, 2 * reach + 1, reach + 1), np.complex64)
         kernels.insert(padded, rotations, np.asarray(values, np.complex64), self.k, scale)
         return padded
 

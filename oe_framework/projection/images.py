@@ -1,5 +1,6 @@
 """Particle images as rows of Fourier values, weighted by their CTF, and their power."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 
 import attrs
@@ -10,6 +11,7 @@ from oe_framework.covariance.survey import outlier_margin
 from oe_framework.data.particles import Particles, blanked
 from oe_framework.maths.arrays import TAU, Array, centred_axis, single
 from oe_framework.maths.rows import Rows
+from oe_framework.model.imaging import OpticsGroup, at_radii
 from oe_framework.projection import kernels
 from oe_framework.projection.grid import Grid
 from oe_framework.runtime.parallel import threaded_map
@@ -17,6 +19,7 @@ from oe_framework.runtime.parallel import threaded_map
 _NEAR_ZERO = 0.01  # A CTF below this is not divided out.
 CHUNK = 256  # Images to a task. It is fixed, so that any number of threads gives the same draws.
 _READ_AT_ONCE = 64  # Images. They stay in the processor's cache.
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio.
 _BLANK = -60.0  # No image with anything in it has so little power.
 
 
@@ -96,15 +99,25 @@ def _waves(grid: Grid, box: int, pixel_size_angstrom: float) -> tuple[Array, Arr
 
 @attrs.frozen(kw_only=True)
 class Reader:
-    """Turns particles into `Images`."""
+    """Turns particles into `Images`, as if they were all of one optics group."""
 
     grid: Grid
     normalise: bool
     dark: bool
+    groups: Mapping[int, OpticsGroup] = attrs.Factory(dict)
 
     def __call__(self, particles: Particles) -> Images:
         def read(rows: slice) -> Images:
-            return Images.read(particles[rows], self.grid, normalise=self.normalise, dark=self.dark)
+            batch = particles[rows]
+            images = Images.read(batch, self.grid, normalise=self.normalise, dark=self.dark)
+            for number in self.groups.keys() & set(batch.optics_groups.tolist()):
+                group, own = self.groups[number], batch.optics_groups == number
+                gain, noise = (
+                    at_radii(each, self.grid.radii) for each in (group.gain, group.noise)
+                )
+                images.seen[own] *= gain / noise
+                images.ctf_squared[own] *= gain**2 / noise
+            return images
 
         return Images.joined(list(threaded_map(read, chunks(len(particles)))))
 
@@ -133,7 +146,11 @@ def chunks(count: int, size: int = CHUNK) -> list[slice]:
     return [slice(at, min(at + size, count)) for at in range(0, count, size)]
 
 
-def shuffled_halves(particles: Particles) -> list[Array]:
-    """Return each half set's indices, in an order of which any beginning is a fair sample."""
-    order = np.random.default_rng(0).permutation(len(particles))
-    return [order[particles.half_sets[order] == index] for index in (0, 1)]
+def shuffled_halves(ids: Array, half_sets: Array) -> list[Array]:
+    """Return each half set's indices, in an order of which any beginning is a fair sample.
+
+    It goes by a multiplicative hash of the particles' ids, so it ignores the order of the rows.
+    """
+    mixed = ids * _GOLDEN
+    order = np.argsort((mixed ^ (mixed >> np.uint64(32))) * _GOLDEN, kind="stable")
+    return [order[half_sets[order] == index] for index in (0, 1)]

@@ -216,29 +216,6 @@ def overlaps(
     return out
 
 
-@compiled
-def products(
-    pair: tuple[Array, Array],
-    rotations: Array,
-    shifts: Array,
-    images: Array,
-    weights: Array,
-    k: Array,
-) -> tuple[Array, Array]:
-    """Return the `overlaps` of two maps, as (n, 2), and (n, 2, 2) with their cross term."""
-    count, points = len(images), k.shape[1]
-    pulls, grams, room = np.empty((count, 2)), np.empty((count, 2, 2)), _room(points)
-    image, values = np.empty(points, np.complex64), np.empty((2, points), np.complex64)
-    for i in range(count):
-        _centre(images[i], shifts[i], k, image)
-        for row in range(2):
-            _slice(pair[row], rotations[i], k, OVERSAMPLING, room, values[row])
-            for column in range(row + 1):
-                pulls[i, row], both = _overlap(image, weights[i], values[row], values[column])
-                grams[i, row, column] = grams[i, column, row] = both
-    return pulls, grams
-
-
 @compiled_step
 def _by_pose(slopes: Array, signs: Array, rotation: Array, k: Array, out: Array) -> None:
     """Turn a `_sloped_slice` into the J of `pose_derivatives`, as (6, 2, points) real numbers."""

@@ -64,12 +64,12 @@ class PosePrior:
     Attributes:
         spread: the deviation of the shifts along each axis.
         offset: (x, y, z) of the homolog's centre from that point.
-        log_views: (heights, azimuths) the log of the density of viewing directions.
+        log_views: (heights, azimuths) the log of the density of viewing directions, if known.
     """
 
     spread: float
     offset: Array
-    log_views: Array = attrs.Factory(lambda: np.zeros((_HEIGHTS, _AZIMUTHS), np.float32))
+    log_views: Array | None = None
 
     def expected_shifts(self, rotations: Array) -> Array:
         return -rotations[:, :2] @ self.offset
@@ -77,7 +77,8 @@ class PosePrior:
     @property
     def packed(self) -> tuple[float, Array, Array]:
         """As the compiled loops take it."""
-        return float(self.spread), np.array(self.offset, float), single(self.log_views)
+        log_views = np.zeros((_HEIGHTS, _AZIMUTHS)) if self.log_views is None else self.log_views
+        return float(self.spread), np.array(self.offset, float), single(log_views)
 
     def of_views(self, rotations: Array) -> Array:
         return self.log_density(Poses(rotations, self.expected_shifts(rotations)))

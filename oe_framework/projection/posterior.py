@@ -5,12 +5,8 @@ import numpy as np
 
 from oe_framework.maths.arrays import Array
 from oe_framework.maths.rows import Rows
-from oe_framework.model.amplitudes import Amplitudes
 from oe_framework.projection import kernels, moves
 from oe_framework.projection.likelihood import (
-    LEAST_CONTRAST,
-    contrast_variance,
-    likely_contrast,
     log_likelihood,
 )
 from oe_framework.projection.pose import PosePrior, Poses
@@ -51,19 +47,6 @@ class Posterior:
     def overlaps(self, poses: Poses) -> Array:
         """Return (2, n): c and n."""
         return kernels.overlaps(self.padded, *self._in(poses))
-
-    def amplitudes(self, poses: Poses, piece: Array) -> Amplitudes:
-        """Measure a `piece` beside our own map, with each one's contrast free."""
-        pulls, grams = kernels.products((self.padded, piece), *self._in(poses))
-        (rest_match, match), ((rest_energy, shared), (_, energy)) = (
-            pulls.T,
-            grams.transpose(1, 2, 0),
-        )
-        precision = (energy - shared**2 * contrast_variance(rest_energy)).clip(1e-12)
-        scaled = (match - shared * likely_contrast(rest_match, rest_energy)) / precision
-        believed = (precision * scaled + 1) / (precision + 1)  # Near 1, where the image is silent.
-        contrast = likely_contrast(rest_match - shared * believed, rest_energy).clip(LEAST_CONTRAST)
-        return Amplitudes(scaled / contrast, 1 / (precision * contrast**2))
 
     def log_density(self, poses: Poses) -> Array:
         return log_likelihood(*self.overlaps(poses)) + self.prior.log_density(poses)

@@ -84,16 +84,18 @@ class Templates:
             log_views=single([prior.of_views(side * rotations) for side in (1, -1)]),
         )
 
-    def draw(self, images: Posterior, rng: np.random.Generator, *, hasty: bool = False) -> Poses:
+    def draw(
+        self, images: Posterior, rng: np.random.Generator, *, reduced_shifts: bool = False
+    ) -> Poses:
         """Draw a pose for each image, from a grid of rotations and shifts.
 
-        A `hasty` search leaves the outermost shifts to the climb that follows it.
+        A `reduced_shifts` search leaves the outermost shifts to the climb that follows it.
         """
         step, radius = (
             _SHIFT_STEP / float(np.hypot(*self.k[:, -1])),
             _SEARCHED * images.prior.spread,
         )
-        radius = max(radius - step / 2, 0) if hasty else max(radius, 1.01 * step)
+        radius = max(radius - step / 2, 0) if reduced_shifts else max(radius, 1.01 * step)
         moves = _disc_of_shifts(radius, step, rng)
         by_shift = single(-(moves**2).sum(axis=-1) / (2 * images.prior.spread**2))
         moved = images.weighted[:, : self.k.shape[1]]

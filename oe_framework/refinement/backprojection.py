@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 
 from oe_framework.maths.arrays import Array, single
+from oe_framework.model.component import Component
 from oe_framework.projection import kernels
 from oe_framework.projection.circular_mask import power_within
 from oe_framework.projection.grid import Grid
@@ -116,6 +117,63 @@ class Backprojection:
 
 
 @attrs.frozen(eq=False)
+class Residuals:
+    """Images with poses, beside the slices of a map.
+
+    Attributes:
+        observed, expected, ctf_squared: (n, points) h y once it is centred, h² slice, and h².
+        contrast, contrast_squared: (n, 1) the posterior means of a and a².
+    """
+
+    model: ForwardModel
+    rotations: Array
+    observed: Array
+    expected: Array
+    ctf_squared: Array
+    contrast: Array
+    contrast_squared: Array
+
+    @classmethod
+    def of(cls, model: ForwardModel, padded: Array, images: Images, draws: Draws) -> "Residuals":
+        images, poses, k = images.within(model.grid), draws.poses, model.grid.k
+        contrast = single(likely_contrast(draws.match, draws.energy))[:, None]
+        squared = contrast**2 + single(contrast_variance(draws.energy))[:, None]
+        expected, observed = side_by_side(
+            lambda: kernels.slices(padded, poses.rotations, k) * images.ctf_squared,
+            lambda: kernels.centred(np.ascontiguousarray(images.seen), poses.shifts, k),
+        )
+        return cls(
+            model, poses.rotations, observed, expected, images.ctf_squared, contrast, squared
+        )
+
+    def gradients(self) -> Array:
+        """Return (n, points): the log-likelihood's, by each value of the slice."""
+        left = self.contrast * self.observed - self.contrast_squared * self.expected
+        return left * self.model.inverse_noise
+
+    def weights(self) -> Array:
+        return self.contrast_squared * self.ctf_squared * self.model.inverse_noise
+
+    def noise(self, rows: Array | slice, radius: float) -> Array:
+        """Return the power that some of the images leave within a radius, at each whole |k|."""
+        left = self.observed[rows] - self.contrast[rows] * self.expected[rows]
+        return power_within(self.model.grid, Images(left, self.ctf_squared[rows]).flipped(), radius)
+
+    def of_component(self, component: Component, present: Array) -> Backprojection:
+        """Add up the copies that are (n, copies) `present`, each turned onto the first."""
+        grid, gradients, weights = self.model.grid, self.gradients(), self.weights()
+        summed = weighed = None
+        for rotation, rows in zip(single(component.copies.rotations), present.T, strict=True):
+            rotations = self.rotations[rows] @ rotation
+            summed = grid.inserted(rotations, gradients[rows], OVERSAMPLING, summed)
+            weighed = grid.inserted(rotations, weights[rows], 1, weighed)
+        assert summed is not None and weighed is not None
+        known = scipy.fft.rfftn(component.density.data) * self.model.gain
+        symmetry = component.copies.group[component.copies.stabiliser]
+        return _backprojection(grid, summed, weighed, known, symmetry)
+
+
+@attrs.frozen(eq=False)
 class Inserted:
     """What some images with poses add up to.
 
@@ -138,47 +196,33 @@ class Inserted:
         return Inserted(*(ours + theirs for ours, theirs in pairs))
 
     @classmethod
-    def of(
-        cls, model: ForwardModel, padded: Array, images: Images, draws: Draws, radius: float
-    ) -> "Inserted":
-        """The images are on the model's grid, and in the state of `padded`.
-
-        Their noise is taken within `radius`.
-        """
-        grid, poses = model.grid, draws.poses
-        contrast = single(likely_contrast(draws.match, draws.energy))[:, None]
-        squared = contrast**2 + single(contrast_variance(draws.energy))[:, None]
-        expected, seen = side_by_side(
-            lambda: kernels.slices(padded, poses.rotations, grid.k) * images.ctf_squared,
-            lambda: kernels.centred(np.ascontiguousarray(images.seen), poses.shifts, grid.k),
+    def of(cls, residuals: Residuals, radius: float) -> "Inserted":
+        """The noise is taken within `radius`."""
+        grid, rotations, count = residuals.model.grid, residuals.rotations, len(residuals.rotations)
+        few = min(count, _NOISE_IMAGES)
+        pulls, weights, noise = side_by_side(
+            lambda: grid.inserted(rotations, residuals.gradients(), OVERSAMPLING),
+            lambda: grid.inserted(rotations, residuals.weights(), 1),
+            lambda: few * residuals.noise(slice(few), radius),
         )
-        few = slice(_NOISE_IMAGES)
-
-        def pulls() -> Array:
-            values = (contrast * seen - squared * expected) * model.inverse_noise
-            return grid.inserted(poses.rotations, values, OVERSAMPLING)
-
-        def weights() -> Array:
-            values = squared * images.ctf_squared * model.inverse_noise
-            return grid.inserted(poses.rotations, values, 1)
-
-        def noise() -> Array:
-            left = Images(seen[few] - contrast[few] * expected[few], images.ctf_squared[few])
-            return len(left) * power_within(grid, left.flipped(), radius)
-
-        pulled, weighed, power = side_by_side(pulls, weights, noise)
-        return cls(pulled, weighed, power, len(seen[few]), float(contrast.sum()), len(contrast))
+        return cls(pulls, weights, noise, few, float(residuals.contrast.sum()), count)
 
     def backprojection(
         self, model: ForwardModel, difference: Array, group: Array
     ) -> Backprojection:
         """The images' mean contrast is taken to be 1, so that the map has it instead."""
-        grid, mean = model.grid, self.contrast / self.count
-        target, precision, known = side_by_side(
-            lambda: scipy.fft.rfftn(grid.back_projection(self.pulls, group)),
-            lambda: grid.precision(self.weights, group),
-            lambda: model.transform(difference),
-        )
-        target += precision * known
-        sampled = well_sampled(grid, precision)
-        return Backprojection(grid, sampled * target / mean, sampled * precision / mean**2)
+        mean, known = self.contrast / self.count, model.transform(difference)
+        sums = _backprojection(model.grid, self.pulls, self.weights, known, group)
+        return Backprojection(model.grid, sums.target / mean, sums.precision / mean**2)
+
+
+def _backprojection(
+    grid: Grid, gradients: Array, weights: Array, known: Array, group: Array
+) -> Backprojection:
+    """The inserted `gradients` are those at a map whose transform is `known`."""
+    target, precision = side_by_side(
+        lambda: scipy.fft.rfftn(grid.back_projection(gradients, group)),
+        lambda: grid.precision(weights, group),
+    )
+    sampled = well_sampled(grid, precision)
+    return Backprojection(grid, sampled * (target + precision * known), sampled * precision)

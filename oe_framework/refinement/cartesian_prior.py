@@ -5,11 +5,11 @@ import numpy as np
 
 from oe_framework.data.volume import Volume
 from oe_framework.maths.arrays import Array, single
+from oe_framework.model.mask import SURFACE
 from oe_framework.model.prior import CELL, LocalPrior, covered
 from oe_framework.projection.grid import Grid
 
 _WIDEST = 0.47  # Past this radius a grid's corners would wrap around in some views.
-_SOLID = 0.3  # Of the protein's density. Neighbours that are lined up stay below it.
 # In a round, a difference can grow to where the solid, blurred by this many resolutions, has
 # fallen to this: about one and a half resolutions.
 _GROWTH, _EDGE = 0.9, 0.04
@@ -55,5 +55,5 @@ class CartesianPrior(LocalPrior):
         if self.anchor is None:
             return self.allowed
         grown = np.maximum(self.anchor + difference, self.anchor)
-        solid = single(self.grid.smoothed(grown) > _SOLID)
+        solid = single(self.grid.smoothed(grown) > SURFACE)  # Lined-up neighbours stay below it.
         return self.allowed * (self.grid.blurred(solid, _GROWTH) / _EDGE - 1).clip(0, 1)

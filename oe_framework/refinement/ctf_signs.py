@@ -11,7 +11,7 @@ from oe_framework.data.volume import Volume
 from oe_framework.maths.arrays import Array
 from oe_framework.projection import kernels
 from oe_framework.projection.images import PowerRange, Reader
-from oe_framework.refinement.forward import initial_model
+from oe_framework.refinement.forward import body_of, initial_model
 from oe_framework.refinement.half_set import HalfSet, redrawn
 
 _ROUNDS = 2  # One to find the images' scale and centring, and one for their poses.
@@ -30,10 +30,10 @@ def z_past_first_zero(
     assert sample.ctf is not None
     grid, images = reader.grid, reader(sample)
     power_range = PowerRange.typical(images)
-    sound = images[power_range.admits(images)]
-    if not len(sound):
+    inliers = images[power_range.admits(images)]
+    if not len(inliers):
         return 0.0
-    model = initial_model(sound, grid, grid.narrowed(limit), homolog, radius_angstrom)
+    model = initial_model(inliers, grid, grid.narrowed(limit), body_of(homolog, radius_angstrom))
     half = HalfSet(
         images=images, power_range=power_range, model=model, difference=0 * model.homolog
     )

@@ -1,16 +1,15 @@
-"""The E-step: a pose and a state for each image, drawn from their posterior under one map.
+"""The E-step for poses: one for each image, drawn from its posterior under the mean map.
 
 RELION sums over all poses (Scheres, 2012, doi:10.1016/j.jsb.2012.09.006). Stochastic EM (Celeux and
 Diebolt, 1985) takes one draw in place of that sum:
 
-    (pose, state) ~ p(image | pose, state, map) · p(pose) · p(state)
-"""
+    pose ~ p(image | pose, map) · p(pose)
 
-from functools import cached_property
+An image's own pattern is drawn in `occupancy.py`, which takes its departure from the mean map out.
+"""
 
 import attrs
 import numpy as np
-import scipy
 
 from oe_framework.maths.arrays import Array
 from oe_framework.maths.rows import Rows
@@ -32,18 +31,16 @@ class Draws(Rows):
     """For each of n images.
 
     Attributes:
-        has: whether it is taken to have the difference.
-        match, energy: c and n of `likelihood`, in that pose and state.
+        match, energy: c and n of `likelihood`, in that pose.
     """
 
     poses: Poses
-    has: Array
     match: Array
     energy: Array
 
     @classmethod
     def none(cls) -> "Draws":
-        return cls(Poses.unknown(0), np.zeros(0, bool), np.zeros(0), np.zeros(0))
+        return cls(Poses.unknown(0), np.zeros(0), np.zeros(0))
 
     @property
     def contrasts(self) -> Array:
@@ -55,8 +52,7 @@ class Sampler:
     """A map, ready for images to be compared with it.
 
     Attributes:
-        padded, lacking: the padded transforms with the difference, and without it if some lack it.
-        occupancy: the share that has it.
+        padded: its padded transform.
         templates: given if every rotation is to be searched.
         is_thorough: whether that is done again for every image that has a pose.
         orientations: (n, 3, 3) the homolog's own symmetries, which the difference may break.
@@ -64,34 +60,24 @@ class Sampler:
 
     model: ForwardModel
     padded: Array
-    lacking: Array | None = None
-    occupancy: float = 1.0
     templates: Templates | None = None
     is_thorough: bool = False
     orientations: Array | None = None
 
     @classmethod
     def of(
-        cls,
-        model: ForwardModel,
-        difference: Array | float,
-        occupancy: float = 1.0,
-        orientations: Array | None = None,
+        cls, model: ForwardModel, difference: Array | float, orientations: Array | None = None
     ) -> "Sampler":
-        return cls(
-            model=model,
-            padded=model.padded(difference),
-            lacking=model.padded(0.0) if occupancy < 1 else None,
-            occupancy=occupancy,
-            orientations=orientations,
-        )
+        return cls(model=model, padded=model.padded(difference), orientations=orientations)
 
-    @cached_property
-    def mean_padded(self) -> Array:
-        """That of the mean over the states."""
-        if self.lacking is None:
-            return self.padded
-        return self.lacking + np.float32(self.occupancy) * (self.padded - self.lacking)
+    def searching(
+        self, images: Images, radius: float, group: Array, rng: np.random.Generator
+    ) -> "Sampler":
+        """Add the templates for images like these, of a map with this radius and symmetry."""
+        model = self.model
+        weights = model.mean_weights(images)
+        given = self.padded, model.grid, weights, model.pose_prior, radius, group, rng
+        return attrs.evolve(self, templates=Templates.build(*given))
 
     def posterior(self, images: Images) -> Posterior:
         model, images = self.model, images.within(self.model.grid)
@@ -102,46 +88,36 @@ class Sampler:
     def draw(self, images: Posterior, last: Draws | None, rng: np.random.Generator) -> Draws:
         """Move each image on from its `last` pose, or from none."""
         if last is None:
-            last = self._with_states(images, self.searched(images, rng), rng)
+            last = self._oriented(images, self.searched(images, rng), rng)
         elif self.templates is not None:
-            last = self._challenged(images, last, rng)
-        moved = Matches(last.poses, last.match, last.energy, np.zeros(len(last)))
-        has = last.has | (self.lacking is None)
-        for rows, padded in (
-            (np.flatnonzero(has), self.padded),
-            (np.flatnonzero(~has), self.lacking),
-        ):
-            if padded is not None and len(rows):
-                these = attrs.evolve(
-                    images if len(rows) == len(last) else images[rows], padded=padded
-                )
-                moved = moved.replaced(rows, these.walk(last.poses[rows], _WALKS, rng))
-        if self.lacking is None and self.orientations is None:
-            return Draws(moved.poses, has, moved.match, moved.energy)
-        return self._with_states(images, moved.poses, rng)
+            last = self._searched_again(images, last, rng)
+        moved = images.walk(last.poses, _WALKS, rng)
+        if self.orientations is None:
+            return Draws(moved.poses, moved.match, moved.energy)
+        return self._oriented(images, moved.poses, rng)
 
     def peaks(
-        self, images: Posterior, rng: np.random.Generator, *, hasty: bool = False
+        self, images: Posterior, rng: np.random.Generator, *, reduced_shifts: bool = False
     ) -> tuple[Matches, Array]:
         """Draw each pose from among all, and climb in the templates' coarse band."""
         templates = self.templates
         assert templates is not None
         coarse = attrs.evolve(images, k=templates.k)
-        return coarse.climb(templates.draw(coarse, rng, hasty=hasty), _CLIMBS)
+        return coarse.climb(templates.draw(coarse, rng, reduced_shifts=reduced_shifts), _CLIMBS)
 
     def searched(self, images: Posterior, rng: np.random.Generator) -> Poses:
         """Draw a pose near each of the `peaks`."""
         peaks, deviations = self.peaks(images, rng)
         return peaks.poses.scattered(deviations, rng)
 
-    def _challenged(self, images: Posterior, last: Draws, rng: np.random.Generator) -> Draws:
+    def _searched_again(self, images: Posterior, last: Draws, rng: np.random.Generator) -> Draws:
         """Offer a pose from anywhere to the images that match worst, and to some of the others."""
         doubtful = self.is_thorough | (last.contrasts <= np.quantile(last.contrasts, _DOUBTFUL))
         rows = np.flatnonzero(doubtful | (rng.random(len(last)) < _CHECKED))
         images, old = images[rows], last[rows]
         peaks, deviations = images.climb(self.searched(images, rng), 1)
-        new = self._with_states(images, peaks.poses.scattered(deviations, rng), rng)
-        old = self._with_states(images, old.poses, rng)
+        new = self._oriented(images, peaks.poses.scattered(deviations, rng), rng)
+        old = self._oriented(images, old.poses, rng)
         heights = [
             log_likelihood(d.match, d.energy) + images.prior.log_density(d.poses)
             for d in (new, old)
@@ -149,8 +125,8 @@ class Sampler:
         wins = np.flatnonzero(heights[0] - heights[1] > rng.logistic(size=len(rows)))
         return last.replaced(rows[wins], new[wins])
 
-    def _with_states(self, images: Posterior, poses: Poses, rng: np.random.Generator) -> Draws:
-        """Draw the orientation that the difference has, and whether it is there at all."""
+    def _oriented(self, images: Posterior, poses: Poses, rng: np.random.Generator) -> Draws:
+        """Draw which of the related orientations the difference has."""
         related = (
             [poses]
             if self.orientations is None
@@ -163,11 +139,4 @@ class Sampler:
             np.arange(len(poses)),
         )
         poses, found = Poses.picked(related, chosen), overlaps[chosen, :, rows].T
-        if self.lacking is None:
-            return Draws(poses, np.ones(len(rows), bool), *found)
-        without = attrs.evolve(images, padded=self.lacking).overlaps(poses)
-        odds = scipy.special.logsumexp(heights, axis=0, b=1 / len(related)) - log_likelihood(
-            *without
-        )
-        has = odds + scipy.special.logit(self.occupancy) > rng.logistic(size=len(rows))
-        return Draws(poses, has, *np.where(has, found, without))
+        return Draws(poses, *found)

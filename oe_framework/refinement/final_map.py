@@ -1,18 +1,20 @@
 """The final map, whose prior is chosen by how well each half set predicts the other's images."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import attrs
 import numpy as np
 
 from oe_framework.data.homolog import working_grid
 from oe_framework.data.volume import Volume
-from oe_framework.maths.arrays import Array, soft_edge
+from oe_framework.maths.arrays import Array, single, soft_edge
 from oe_framework.maths.band import FADES_FROM
+from oe_framework.model.component import Component
 from oe_framework.model.held_out import HeldOut, chi2_of
 from oe_framework.model.prior import cross_validate
 from oe_framework.model.reconstruction import Reconstruction
+from oe_framework.model.state import ModelState
 from oe_framework.model.structure import Structure
 from oe_framework.refinement.backprojection import Backprojection
 from oe_framework.refinement.forward import ForwardModel, density_unit
@@ -27,6 +29,44 @@ _MOMENTS_WEIGHTS = 0.0, 0.25, 0.5, 0.75, 1.0
 _SITE_BLUR, _SURROUNDS_BLUR = 0.25, 0.5  # In resolutions.
 
 
+@attrs.frozen(eq=False)
+class Delivery:
+    """Turns a model's densities into maps of a run, whose images are `box` pixels wide."""
+
+    model: ForwardModel
+    box: int
+    offset_angstrom: Array
+
+    def as_seen(self, density: Array) -> Volume:
+        """Give a density the images' fall-off and the band's soft edge, and leave its level."""
+        grid, envelope = self.model.grid, self.model.envelope
+        edge = soft_edge(grid.radii_3d, FADES_FROM * grid.limit, grid.limit)
+        return grid.volume(grid.filtered(density, edge * envelope / envelope[0, 0, 0]))
+
+    def placed(self, density: Array) -> Volume:
+        """Return it as a map of the run, whose projections match the images."""
+        scale = np.float32(self.model.imaging.envelope[0] / self.box**2)
+        return self.moved(self.as_seen(density * scale))
+
+    def site_maps(
+        self, state: ModelState, sites: Sequence[Component], patterns: Sequence[Array]
+    ) -> tuple[tuple[Volume, ...], tuple[Volume, ...]]:
+        """Return one copy of each site, and the whole molecule in each of some patterns."""
+        densities = [site.density.data for site in sites]
+        if patterns and (composition := state.composition) is not None:
+            copies = np.concatenate([each.every_copy for each in composition.components])
+            mean = self.model.homolog + state.difference
+            departures = single(np.subtract(patterns, composition.occupancies))
+            densities += list(mean + np.tensordot(departures, copies, 1))
+        maps = tuple(threaded_map(self.placed, densities))
+        return maps[: len(sites)], maps[len(sites) :]
+
+    def moved(self, volume: Volume) -> Volume:
+        band = self.model.grid.band
+        volume = volume.resampled(*working_grid(band), -self.offset_angstrom)
+        return volume.filtered(volume.frequencies() < band.limit)
+
+
 @attrs.frozen(kw_only=True, eq=False)
 class FinalMap:
     """The difference from all the images, and each half set's.
@@ -34,11 +74,10 @@ class FinalMap:
     Attributes:
         loose: the half sets' under the loosest prior, which also shows misfit that is spread out.
         plain: the half sets' with no prior, which is what sites are judged and weighed on.
-        homolog_chi2: what the homolog explains of the images.
         moments_weight: how much of the moments' difference is mixed in.
     """
 
-    state: Refinement
+    rounds: Refinement
     model: ForwardModel
     difference: Array
     half_differences: Sequence[Array]
@@ -46,40 +85,43 @@ class FinalMap:
     plain: Sequence[Array]
     backprojection: Backprojection
     held_out: HeldOut
-    homolog_chi2: float
     prior_scale: float
     moments_weight: float
 
     @property
-    def offset(self) -> Array:
-        """Where the homolog's centre lies in the run's map."""
-        return (self.model.pose_prior.offset + self.state.halves[1].model.pose_prior.offset) / 2
-
-    @property
     def offset_angstrom(self) -> Array:
-        return self.offset * self.model.grid.width_angstrom
+        """Where the homolog's centre lies in the run's map."""
+        return self.model.imaging.offset * self.model.grid.width_angstrom
 
     def as_seen(self, density: Array) -> Volume:
-        """Give a density the images' fall-off and the band's soft edge, and leave its level."""
-        grid, gain = self.model.grid, self.model.gain
-        edge = soft_edge(grid.radii_3d, FADES_FROM * grid.limit, grid.limit)
-        return grid.volume(grid.filtered(density, edge * gain / gain[0, 0, 0]))
+        return self.delivery.as_seen(density)
 
-    def placed(self, density: Array) -> Volume:
-        """Return it as a map of the run, whose projections match the images."""
-        scale = np.float32(self.model.envelope[0] / self.state.task.particles.box**2)
-        return self._moved(self.as_seen(density * scale))
+    @property
+    def delivery(self) -> Delivery:
+        return Delivery(self.model, self.rounds.task.particles.box, self.offset_angstrom)
+
+    @cached_property
+    def vacancies(self) -> list[Array]:
+        """For each half set, what its mean difference lacks of its components' full strength."""
+
+        def lacking(half: HalfSet) -> Array:
+            components = () if half.composition is None else half.composition.components
+            each = (np.float32(1 - c.occupancy) * c.every_copy.sum(axis=0) for c in components)
+            return sum(each, 0 * half.difference)
+
+        return list(threaded_map(lacking, self.rounds.halves))
 
     def plain_map(self) -> Volume:
         """Return the images' own reconstruction, with their envelope and surroundings."""
         grid = self.model.grid
-        scale = np.float32(grid.size**3 / self.state.task.particles.box**2)
-        return self._moved(grid.volume(self.backprojection.density() * scale))
+        scale = np.float32(grid.size**3 / self.rounds.task.particles.box**2)
+        return self.delivery.moved(grid.volume(self.backprojection.density() * scale))
 
-    def reconstruction(self) -> Reconstruction:
-        grid, first = self.model.grid, self.state.halves[0]
-        densities = self.model.homolog, self.difference, *self.half_differences
-        homolog, difference, one, two = threaded_map(self.placed, densities)
+    def reconstruction(self, differences: Sequence[Array]) -> Reconstruction:
+        """The `differences` are from all the images, and then from each half set."""
+        grid, first = self.model.grid, self.rounds.halves[0]
+        densities = self.model.homolog, *differences
+        homolog, difference, one, two = threaded_map(self.delivery.placed, densities)
         return Reconstruction(
             structure=Structure(homolog, difference),
             half_differences=(one, two),
@@ -87,7 +129,7 @@ class FinalMap:
             band=grid.band,
             radius_angstrom=first.radius * grid.width_angstrom,
             offset_angstrom=self.offset_angstrom,
-            magnification=self.model.magnification,
+            magnification=self.model.imaging.magnification,
         )
 
     def without_faint_parts(self, level: float) -> "FinalMap":
@@ -104,14 +146,9 @@ class FinalMap:
         difference, *halves = threaded_map(gated, (self.difference, *self.half_differences))
         return attrs.evolve(self, difference=difference, half_differences=halves)
 
-    def _moved(self, volume: Volume) -> Volume:
-        band = self.model.grid.band
-        volume = volume.resampled(*working_grid(band), -self.offset_angstrom)
-        return volume.filtered(volume.frequencies() < band.limit)
-
 
 def final_map(state: Refinement, rivals: Sequence[Volume] = ()) -> FinalMap:
-    """`rivals` are the moments' differences: from all the images, and from each half set."""
+    """`rivals` are the moments' differences in the body's units: of all, then of each half."""
     prior, fits = state.prior, list(threaded_map(HalfSet.linearised, state.halves))
 
     def tighten(differences: list[Array], scale: float) -> list[Array]:
@@ -136,29 +173,28 @@ def final_map(state: Refinement, rivals: Sequence[Volume] = ()) -> FinalMap:
             both = both.refitted(partial(prior.deviations, scale=scale, floor=_FLOOR))
         return both
 
-    both, plain, volumes = side_by_side(
+    both, plain, others = side_by_side(
         fit_to_both,
         lambda: [fit.unshrunk(difference) for fit, difference in zip(fits, loose, strict=True)],
         lambda: [prior.grid.density(volume) for volume in rivals],
     )
     found, weight = [both.difference, one, two], 0.0
     if rivals:
-        unit = density_unit(state.task.homolog) * both.occupancy
-        others = [density / unit for density in volumes]
         # A residual is linear in the difference, so its two ends give every mixture's.
         ends = _left_by_other(fits, found[1:]), _left_by_other(fits, others[1:])
         weight = min(_MOMENTS_WEIGHTS, key=lambda w: chi2_of(_mixed(*ends, w)))
         found = _mixed(found, others, weight)
     return FinalMap(
-        state=state,
-        model=both.model,
+        rounds=state,
+        model=both.model.with_imaging(
+            offset=np.mean([f.model.imaging.offset for f in fits], axis=0)
+        ),
         difference=found[0],
         half_differences=found[1:],
         loose=loose,
         plain=plain,
         backprojection=summed,
         held_out=_held_out(fits, found[1:]),
-        homolog_chi2=chi2_of([fit.seen(fit.model.homolog) for fit in fits]),
         prior_scale=scale,
         moments_weight=weight,
     )

@@ -12,7 +12,9 @@ import numpy as np
 import scipy
 
 from oe_framework.maths.arrays import Array, single
+from oe_framework.model.background import Background
 from oe_framework.projection import kernels
+from oe_framework.projection.circular_mask import circular_mask
 from oe_framework.projection.grid import Grid
 from oe_framework.projection.images import CHUNK, Images
 from oe_framework.projection.pose import Poses
@@ -21,15 +23,16 @@ from oe_framework.refinement.half_set import HalfSet
 
 _GAP = 1.0  # Cycles. An object within the box ties frequencies together over about this much.
 _WIDTH = 1.5  # Times the limit of the alignment. Further out, poses that rough show nothing.
+LEAST_FREE_SNR = 1.0  # Of one pick in the free band. Real raw picks have 10 to 50.
 _THIN = 0.1  # Cycles. Over so thin a shell, a round object's transform hardly changes.
 _SIGNIFICANT = 5.0  # Standard errors.
-_PLAIN = 20.0  # No other molecule has come near this, so the test needs no rehearsal.
+_PLAIN = 20.0  # No other molecule has come near this, so the test needs no control.
 # Right homologs give 0.55 (the ribosome of another kingdom) to 1, and other molecules under 0.2.
 _LEAST_CORRELATION = 0.25
 # A small molecule of high symmetry has few independent values in the band, so another one
 # correlates with it by chance, however little the noise. This is in deviations of that chance.
 _PAST_CHANCE = 2.0
-# So that a rehearsal promises too little rather than too much, it has the B-factor of a poor set,
+# So that a control promises too little rather than too much, it has the B-factor of a poor set,
 # in Å², and the homolog is only this share of the picks' signal. The rest may be detergent or junk.
 _POOR_B_FACTOR, _OWN_SHARE = 800.0, 0.4
 
@@ -44,7 +47,8 @@ class FreeBand:
             under any poses, so it is no sign that the right ones were found.
         correlation: that of the homolog with what they agree on, free of noise.
         chance: the deviation of that for an unrelated molecule of the same size and symmetry.
-        expected_z: the `homolog_z` that the right homolog would have given, if that was rehearsed.
+        expected_z: the `homolog_z` that the right homolog would have given, in a simulated control.
+        has_detail: whether the images have any signal there at all, unlike those in stain.
     """
 
     homolog_z: float
@@ -52,6 +56,7 @@ class FreeBand:
     correlation: float
     chance: float
     expected_z: float | None = None
+    has_detail: bool = True
 
     @property
     def is_plain(self) -> bool:
@@ -128,14 +133,32 @@ def _without_round_part(values: Array, weights: Array, grid: Grid, within: Array
     return values - heights[shells] * pattern
 
 
-def rehearsed_z(half: HalfSet, fine: Grid, free: Array, group: Array, snr: float) -> float:
+def shown_snr(half: HalfSet, fine: Grid, free: Array) -> float:
+    """Return the signal-to-noise ratio that a pick surely has in the free band, whatever it holds.
+
+    It is the power that the middle of the box has over its rim, less two standard errors.
+    """
+    rows = np.flatnonzero(half.kept)
+    values = half.images[rows].flipped() * free
+    mask = circular_mask(fine, half.model.radius)
+    inside, total = mask.power(values).sum(axis=1), np.vecdot(values, values).real
+    share = mask.power_share(free)
+    noise = (total.mean() - inside.mean()) / (1 - share) + 1e-30  # As if the whole box were rim.
+    excess = 2 * free.sum() * (inside / noise - share * (total - inside) / ((1 - share) * noise))
+    return float(max(excess.mean() - 2 * excess.std() / np.sqrt(len(rows)), 0))
+
+
+def control_z(
+    half: HalfSet, fine: Grid, free: Array, group: Array, snr: float, most_free_snr: float
+) -> float:
     """Return the projection on the homolog that this half set would have, in standard errors.
 
     Images are made from the homolog, with the sample's own views, centring, CTFs and noise, and are
     aligned as the sample was. Their `snr` is measured on the picks, without the homolog: fitted to
     another molecule, an envelope only shrinks.
 
-    `free` is true for the points of the `fine` grid that the test looks at.
+    `free` is true for the points of the `fine` grid that the test looks at. There the images get
+    no more than `most_free_snr`, since missing detail must not be taken for other detail.
     """
     rng, rows = np.random.default_rng(0), np.flatnonzero(half.kept)[:CHUNK]
     poses, power = half.draws.poses[rows], half.images.ctf_squared[rows]
@@ -148,12 +171,15 @@ def rehearsed_z(half: HalfSet, fine: Grid, free: Array, group: Array, snr: float
 
     truth, noise = shown(poses), single(rng.standard_normal((len(rows), 2 * power.shape[1])))
     seen = power * truth + np.sqrt(power / wide.inverse_noise) * noise.view(np.complex64)
-    made = attrs.evolve(half, model=model, difference=0 * half.difference, occupancy=1.0)
-    sampler = made.searching(made.sampler(), group, rng)
+    made = attrs.evolve(half, model=model, difference=0 * half.difference)
+    sampler = made.sampler().searching(half.images, made.radius, group, rng)
     found = shown(sampler.draw(sampler.posterior(Images(seen, power)), None, rng).poses)
     weights = power * wide.inverse_noise * free
     projection, energy = (np.sum(weights * (each * found.conj()).real) for each in (truth, found))
-    return float(projection / np.sqrt(energy + 1e-30) * np.sqrt(half.kept.sum() / len(rows)))
+    faded = min(most_free_snr * len(rows) / (energy + 1e-30), 1)
+    return float(
+        projection / np.sqrt(energy + 1e-30) * np.sqrt(faded * half.kept.sum() / len(rows))
+    )
 
 
 def _with_snr(
@@ -162,8 +188,8 @@ def _with_snr(
     """Return the homolog alone, under a poor envelope that reaches across the `fine` band."""
     k = np.arange(int(fine.limit) + 2) / fine.width_angstrom
     envelope = np.exp(-_POOR_B_FACTOR * k**2 / 4)
-    model = attrs.evolve(model, envelope=envelope, shell=0.0, discs=None)
+    model = attrs.evolve(model.with_imaging(envelope=envelope), background=Background())
     slices = kernels.slices(model.padded(0.0), poses.rotations, model.grid.k)
     weights = power[:, : slices.shape[1]] * model.inverse_noise
     energy = np.mean(np.sum(weights * np.square(np.abs(slices), dtype=float), axis=1))
-    return attrs.evolve(model, envelope=envelope * np.sqrt(snr / energy))
+    return model.with_imaging(envelope=envelope * np.sqrt(snr / energy))

@@ -1,4 +1,4 @@
-"""One half set's refinement. A round draws its poses (E-step), then refits its map (M-step)."""
+"""One half set. A round draws its patterns and poses (E-step), then refits its map (M-step)."""
 
 import functools
 import operator
@@ -6,18 +6,20 @@ from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
+import scipy
 
 from oe_framework.maths.arrays import Array
-from oe_framework.model.amplitudes import Amplitudes
+from oe_framework.model.component import Component, Composition
 from oe_framework.projection.grid import Grid
 from oe_framework.projection.images import CHUNK, Images, PowerRange, chunks
 from oe_framework.projection.pose import PosePrior
-from oe_framework.projection.search import Templates, slices_all_round
-from oe_framework.refinement.backprojection import Backprojection, Inserted
+from oe_framework.projection.search import slices_all_round
+from oe_framework.refinement.backprojection import Backprojection, Inserted, Residuals
 from oe_framework.refinement.expectation import Draws, Sampler
 from oe_framework.refinement.forward import ForwardModel
 from oe_framework.refinement.maximisation import Linearised
-from oe_framework.refinement.outliers import MapTest, Sieve
+from oe_framework.refinement.occupancy import OccupancyLikelihood
+from oe_framework.refinement.outliers import MapTest, OutlierFilter
 from oe_framework.runtime.parallel import side_by_side, threaded_map
 
 STRONG = 150.0  # Images of this SNR are rarely put in a wrong view.
@@ -29,7 +31,6 @@ _LIKE_GROWTH = 0.4  # A change of shape may correlate this well with a change of
 _SUMMED_TOGETHER = 4 * CHUNK  # Each such task fills a padded transform of its own.
 _INTERIOR = 0.6  # Of a blurred homolog's peak.
 _SURELY_THERE = 0.8  # A quantile: the particles have at least a fifth of the homolog.
-_FEWEST_HAVING = 20  # With fewer images in the differing state, all of them stand in.
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -37,9 +38,12 @@ class HalfSet:
     """Nothing in it has seen the other half set's noise.
 
     Attributes:
-        occupancy: the share of the particles that has the difference.
+        difference: the mean over the particles.
+        composition: the components that come and go, once any have been found.
+        patterns, averaged: then each image's pattern, and the image as it would be with every
+            copy at its occupancy.
         draws: the poses of the first images. The rest have yet to be searched.
-        sieve: which of those hold the molecule.
+        outliers: which of those hold the molecule.
         backprojection: of the last rounds, averaged.
     """
 
@@ -47,28 +51,31 @@ class HalfSet:
     power_range: PowerRange
     model: ForwardModel
     difference: Array
-    occupancy: float = 1.0
+    composition: Composition | None = None
+    patterns: Array | None = None
+    averaged: Images | None = None
     draws: Draws = attrs.Factory(Draws.none)
-    sieve: Sieve = attrs.Factory(Sieve.none)
+    outliers: OutlierFilter = attrs.Factory(OutlierFilter.none)
     backprojection: Backprojection | None = None
 
     def with_draws(self, draws: Draws, gains: Array) -> "HalfSet":
         """Take on every image's draw, and what it gains by the map."""
-        sound = self.sieve.sound
-        if len(sound) < len(draws):
-            sound = self.power_range.admits(self.images)
-        return attrs.evolve(self, draws=draws, sieve=Sieve.of(sound, draws.contrasts, gains))
+        inliers = self.outliers.inliers
+        if len(inliers) < len(draws):
+            inliers = self.power_range.admits(self.images)
+        return attrs.evolve(
+            self, draws=draws, outliers=OutlierFilter.of(inliers, draws.contrasts, gains)
+        )
 
     @property
     def kept(self) -> Array:
         """(drawn,) true for the picks that hold the molecule."""
-        return self.sieve.kept
+        return self.outliers.kept
 
     @property
-    def having(self) -> Array:
-        """The indices of the kept images that have the difference."""
-        rows = np.flatnonzero(self.kept & self.draws.has)
-        return rows if len(rows) >= _FEWEST_HAVING else np.flatnonzero(self.kept)
+    def of_the_mean(self) -> Images:
+        """The images that poses and the mean map are fitted to."""
+        return self.images if self.averaged is None else self.averaged
 
     @property
     def snr(self) -> float:
@@ -89,23 +96,18 @@ class HalfSet:
     def size_doubt(self) -> float:
         """The magnification that the difference within the molecule could pass for."""
         assert self.backprojection is not None
-        model, gain = self.model, self.model.gain_at(self.backprojection.radii)
+        model, sums = self.model, self.backprojection
         within = self.difference * (model.grid.smoothed(model.homolog) > _SURFACE)
         misfit, growth = (
-            np.linalg.norm(gain * self.backprojection.of_density(c)) for c in (within, model.growth)
+            np.linalg.norm(sums.whitened(model.gain * scipy.fft.rfftn(c)))
+            for c in (within, model.growth)
         )
         return float(_LIKE_GROWTH * misfit / growth)
 
     @property
-    def weights(self) -> Array:
-        """(points,): the images' mean 2 h²/σ²."""
-        few = self.images[:CHUNK].within(self.model.grid)
-        return few.ctf_squared.mean(axis=0) * self.model.inverse_noise
-
-    @property
     def roundness(self) -> float:
         """The share of the homolog's signal that is the same in every view."""
-        model, weights = self.model, self.weights
+        model, weights = self.model, self.model.mean_weights(self.images)
         slices = slices_all_round(model.padded_of(model.homolog), model.grid)
         return float(
             weights @ slices.real.mean(axis=0) ** 2 / (np.abs(slices) ** 2 @ weights).mean()
@@ -118,39 +120,47 @@ class HalfSet:
         return attrs.evolve(self, model=model, difference=difference, backprojection=None)
 
     def sampler(self, orientations: Array | None = None) -> Sampler:
-        return Sampler.of(self.model, self.difference, self.occupancy, orientations)
+        return Sampler.of(self.model, self.difference, orientations)
 
-    def searching(self, sampler: Sampler, group: Array, rng: np.random.Generator) -> Sampler:
-        """Give a sampler the templates of its mean map."""
-        model, mean = self.model, sampler.mean_padded
-        templates = Templates.build(
-            mean, model.grid, self.weights, model.pose_prior, self.radius, group, rng
-        )
-        return attrs.evolve(sampler, templates=templates)
+    def with_patterns(self, rng: np.random.Generator) -> "HalfSet":
+        """Draw which copies each particle has, given its pose."""
+        if (composition := self.composition) is None:
+            return self
+        likelihood, poses = OccupancyLikelihood(self.sampler(), composition), self.draws.poses
+        copies, contrasts = likelihood.measure(self.images, poses)
+        patterns = composition.drawn(copies, rng)
+        averaged = likelihood.as_if_mean(self.images, poses, patterns, contrasts)
+        return attrs.evolve(self, patterns=patterns, averaged=averaged)
 
-    def map_test(self, sampler: Sampler) -> MapTest:
-        return MapTest.of(self.model, sampler.mean_padded, self.radius)
+    def residuals(self) -> Residuals:
+        """Return those of the kept images."""
+        padded, kept = self.model.padded(self.difference), self.kept
+        return Residuals.of(self.model, padded, self.of_the_mean[kept], self.draws[kept])
 
-    def amplitudes(self, piece: Array) -> Amplitudes:
-        """Return how much of a density each kept image shows, beside the homolog."""
-        model, kept = self.model, np.flatnonzero(self.kept)
-        images = self.images.within(model.grid)
-        sampler, padded = side_by_side(
-            lambda: Sampler.of(model, 0.0), lambda: model.padded_of(piece)
-        )
-
-        def measure(part: slice) -> Amplitudes:
-            rows = kept[part]
-            return sampler.posterior(images[rows]).amplitudes(self.draws.poses[rows], padded)
-
-        return Amplitudes.joined(list(threaded_map(measure, chunks(len(kept)))))
+    def with_components_refitted(
+        self, prior: Callable[[Component], Callable[[Array], Array]]
+    ) -> "HalfSet":
+        """Fit each one's density to the copies that are there, under its `prior` deviations."""
+        if self.composition is None or self.patterns is None:
+            return self
+        residuals, patterns, components = self.residuals(), self.patterns[self.kept], []
+        for component, own in zip(
+            self.composition.components, self.composition.entries, strict=True
+        ):
+            if patterns[:, own].any():
+                sums = residuals.of_component(component, patterns[:, own])
+                fit = Linearised.with_conditions_fixed(self.model, sums)
+                density = fit.reweighted(component.density.data, prior(component), _REWEIGHTINGS)
+                component = attrs.evolve(component, density=self.model.grid.volume(density))
+            components.append(component)
+        return attrs.evolve(self, composition=attrs.evolve(self.composition, components=components))
 
     def backprojected(self, group: Array, memory: float = 0.0) -> "HalfSet":
         """Add up the images, and learn their noise, views and centring.
 
         `memory` is the weight that the earlier rounds keep in the back-projection.
         """
-        model, rows, poses = self.model, self.having, self.draws.poses[self.kept]
+        model, rows, poses = self.model, np.flatnonzero(self.kept), self.draws.poses[self.kept]
         padded, radius, prior = side_by_side(
             lambda: model.padded(self.difference),
             lambda: self.radius,
@@ -158,8 +168,8 @@ class HalfSet:
         )
 
         def add(part: slice) -> Inserted:
-            images = self.images.within(model.grid)[rows[part]]
-            return Inserted.of(model, padded, images, self.draws[rows[part]], radius)
+            images = self.of_the_mean.within(model.grid)[rows[part]]
+            return Inserted.of(Residuals.of(model, padded, images, self.draws[rows[part]]), radius)
 
         sums = functools.reduce(
             operator.add, threaded_map(add, chunks(len(rows), _SUMMED_TOGETHER))
@@ -167,7 +177,12 @@ class HalfSet:
         backprojection = sums.backprojection(model, self.difference, group)
         if memory and self.backprojection is not None:
             backprojection = self.backprojection * memory + backprojection * (1 - memory)
-        model = attrs.evolve(model, noise=sums.noise / sums.noise_count, pose_prior=prior)
+        model = model.with_imaging(
+            noise=sums.noise / sums.noise_count,
+            centring_error=prior.spread,
+            offset=prior.offset,
+            log_views=prior.log_views,
+        )
         return attrs.evolve(self, model=model, backprojection=backprojection)
 
     def linearised(self) -> Linearised:
@@ -178,10 +193,8 @@ class HalfSet:
         """Fit the conditions, and the difference too if its prior `deviations` can be had."""
         fit, difference = self.linearised(), self.difference
         if deviations is None:
-            return attrs.evolve(self, model=fit.refitted(difference))
-        difference = fit.reweighted(difference, deviations, _REWEIGHTINGS)
-        model = fit.refitted(difference)
-        difference = model.grid.filtered(difference, self.model.gain / model.gain)
+            return attrs.evolve(self, model=fit.refitted(difference)[0])
+        model, difference = fit.refitted(fit.reweighted(difference, deviations, _REWEIGHTINGS))
         return attrs.evolve(self, model=model, difference=difference).on_scale()
 
     def on_scale(self) -> "HalfSet":
@@ -194,7 +207,7 @@ class HalfSet:
         if not factor > 0:  # Nothing in the map is like the homolog.
             return self
         difference = (model.homolog + self.difference) / np.float32(factor) - model.homolog
-        model = attrs.evolve(model, envelope=model.envelope * factor)
+        model = model.with_imaging(envelope=model.imaging.envelope * factor)
         return attrs.evolve(self, model=model, difference=difference)
 
 
@@ -226,10 +239,11 @@ def redrawn(
         half = halves[index]
         sampler, is_new = half.sampler(orientations), len(half.draws) < len(half.images)
         if not (search or is_new):
-            return sampler, sampler, half.map_test(sampler) if sort else None
+            return sampler, sampler, MapTest.of(sampler, half.radius) if sort else None
+        rng = np.random.default_rng([seed, index])
         anywhere, test = side_by_side(
-            lambda: half.searching(sampler, group, np.random.default_rng([seed, index])),
-            lambda: half.map_test(sampler),
+            lambda: sampler.searching(half.images, half.radius, group, rng),
+            lambda: MapTest.of(sampler, half.radius),
         )
         return sampler, attrs.evolve(anywhere, is_thorough=thorough), test
 
@@ -239,10 +253,10 @@ def redrawn(
         last = half.draws[rows] if rows.stop <= len(half.draws) else None
         sampler = anywhere if search or last is None else near
         rng = np.random.default_rng([seed, index, rows.stop])
-        images = half.images[rows]
+        images = half.of_the_mean[rows]
         draws = sampler.draw(sampler.posterior(images), last, rng)
         if test is None or (sampler is near and not sort):
-            return draws, half.sieve.gains[rows]
+            return draws, half.outliers.gains[rows]
         return draws, test.gains(images, draws.poses)
 
     samplers = list(threaded_map(prepare, range(len(halves))))

@@ -15,6 +15,7 @@ import numpy as np
 from oe_framework.autocorrelation.conditions import Condition, Magnification, Shell
 from oe_framework.maths.arrays import Array, single
 from oe_framework.maths.solvers import conjugate_gradients
+from oe_framework.model.imaging import at_radii
 from oe_framework.refinement.backprojection import Backprojection
 from oe_framework.refinement.forward import ForwardModel
 from oe_framework.runtime.parallel import threaded_map
@@ -39,10 +40,10 @@ class Linearised:
     """The misfit of a model, with whatever a small change of it can explain taken out.
 
     Attributes:
-        gain: (values,) the envelope.
+        gain: (values,) the model's.
         misfit: (values,) the whitened data, less the model with no difference.
-        directions: (unknowns, values) what the envelope, magnification, shell and discs can
-            explain, made about orthonormal, since float32 could not cancel the slopes themselves.
+        directions: (unknowns, values) what a change of the conditions can explain,
+            made about orthonormal, since float32 could not cancel the slopes themselves.
         pull, to_changes: values v are fitted best by to_changes @ (directions @ v + pull).
     """
 
@@ -70,6 +71,13 @@ class Linearised:
         return cls(
             model, backprojection, gain, misfit, single(root @ columns), single(root @ pull), root.T
         )
+
+    @classmethod
+    def with_conditions_fixed(cls, model: ForwardModel, sums: Backprojection) -> "Linearised":
+        """The `sums` are those of one density alone, with no homolog and no background."""
+        gain, nothing = model.gain.ravel()[sums.seen].repeat(2), np.zeros(0, np.float32)
+        no_directions = nothing.reshape(0, len(gain))
+        return cls(model, sums, gain, sums.data, no_directions, nothing, nothing.reshape(0, 0))
 
     def seen(self, density: Array) -> Array:
         """Return the whitened values that a difference adds."""
@@ -132,64 +140,85 @@ class Linearised:
         pulled = backprojection.adjoint(self.gain * self.left_by(difference))
         return difference + self.model.grid.filtered(pulled, 1 / backprojection.damped(precision))
 
-    def refitted(self, difference: Array) -> ForwardModel:
-        """Return the model that goes best with a difference."""
-        model, changes = self.model, self._changes(self.misfit - self.seen(difference))
-        rings = np.arange(int(model.grid.limit) + 2)
-        powers = _powers(rings / model.grid.limit)
-        envelope = np.interp(rings, np.arange(len(model.envelope)), model.envelope)
-        envelope *= np.clip(1 + changes[:_TERMS] @ powers, *_GAIN_STEP)
-        smooth = np.linalg.lstsq(powers.T, np.log(envelope))[0] @ powers
-        scale, shell, *discs = changes[_TERMS:]
+    def refitted(self, difference: Array) -> tuple[ForwardModel, Array]:
+        """Return the model that goes best with a difference, and that difference in its units."""
+        old, changes = self.model, self._changes(self.misfit - self.seen(difference))
+        rings, ends = np.arange(int(old.grid.limit) + 2), len(changes) - len(_filtered_rings(old))
+        smooth, (scale, shell), discs, by_ring = np.split(changes, [_TERMS, _TERMS + 2, ends])
+        powers = _powers(rings / old.grid.limit)
+        envelope = at_radii(old.imaging.envelope, rings) * np.clip(1 + smooth @ powers, *_GAIN_STEP)
         scale = np.clip(scale, -Magnification.largest_step, Magnification.largest_step)
-        excess = np.clip(
-            model.magnification - 1 + scale, Magnification.lowest, Magnification.highest
+        excess = old.imaging.magnification - 1 + scale
+        imaging = attrs.evolve(
+            old.imaging,
+            envelope=np.exp(np.linalg.lstsq(powers.T, np.log(envelope))[0] @ powers),
+            ring_gains=(old.imaging.ring_gains + np.append(by_ring, 0)).clip(0, 1),
+            magnification=1 + float(np.clip(excess, Magnification.lowest, Magnification.highest)),
         )
-        return attrs.evolve(
-            model,
-            envelope=np.exp(smooth),
-            magnification=1 + float(excess),
-            shell=float(np.clip(model.shell + shell, Shell.lowest, Shell.highest)),
-            discs=np.array(discs) + (0 if model.discs is None else model.discs),
+        background = attrs.evolve(
+            old.background,
+            shell=float(np.clip(old.background.shell + shell, Shell.lowest, Shell.highest)),
+            discs=discs + (0 if old.background.discs is None else old.background.discs),
         )
+        new = attrs.evolve(old, imaging=imaging, background=background)
+        return new, old.grid.filtered(difference, old.envelope / new.envelope)
 
     def _changes(self, misfit: Array) -> Array:
         return self.to_changes @ (self.directions @ misfit + self.pull)
 
 
+def _filtered_rings(model: ForwardModel) -> Array:
+    return np.arange(len(model.imaging.ring_gains) - 1)
+
+
 def _slopes(model: ForwardModel, backprojection: Backprojection, gain: Array) -> Array:
-    """Return (unknowns, values): those by the envelope, magnification, shell and discs."""
+    """Return (unknowns, values): those by the envelope, magnification, shell, discs and rings."""
     # The homolog alone sets the envelope. A difference would raise it, to escape its prior.
-    densities = model.homolog, model.growth, model.layer
-    homolog, growth, layer = (gain * c for c in threaded_map(backprojection.of_density, densities))
-    molecule = homolog + np.float32(model.shell) * layer
+    densities, radii = (model.homolog, model.growth, model.layer), backprojection.radii
+    homolog, growth, layer = threaded_map(backprojection.of_density, densities)
+    molecule = homolog + np.float32(model.background.shell) * layer
+    unfiltered = molecule * model.envelope.ravel()[backprojection.seen].repeat(2)
     slopes = [
-        *(_powers(backprojection.radii / model.grid.limit) * molecule),
-        growth,
-        layer,
+        *(_powers(radii / model.grid.limit) * (gain * molecule)),
+        gain * growth,
+        gain * layer,
         *map(backprojection.whitened, model.disc_transforms()),
+        *(
+            np.maximum(1 - np.abs(radii - np.float32(ring)), 0) * unfiltered
+            for ring in _filtered_rings(model)
+        ),
     ]
     return np.array(slopes, float)
 
 
 def _prior_precisions(model: ForwardModel, gram: Array, projection: Array) -> tuple[Array, Array]:
     """Return the prior's precision for each change, and its pull. `projection` is the data's."""
+    imaging, background = model.imaging, model.background
     bounded, now = slice(_TERMS, _TERMS + 2), np.zeros(len(gram))
-    now[bounded] = model.magnification - 1, model.shell
+    now[bounded] = imaging.magnification - 1, background.shell
     precisions = _ALIKE * np.diag(gram) + 1e-30
     precisions[:_TERMS] = _GAIN_DEVIATION**-2
     precisions[bounded] = np.hypot([kind.deviation for kind in _BOUNDED], now[bounded]) ** -2
-    inner = bounded.stop + np.arange(model.inner_discs)
+    rings = slice(len(gram) - len(_filtered_rings(model)), None)
+    discs, inner = slice(bounded.stop, rings.start), bounded.stop + np.arange(model.inner_discs)
     precisions[inner] = _INNER * np.diag(gram)[inner]
-    now[inner] = 0 if model.discs is None else model.discs[: len(inner)]
-    pull = -precisions * now
-    trial = np.linalg.solve(gram + np.diag(precisions), projection + pull)
-    for index, kind in enumerate(_BOUNDED, _TERMS):
-        allowed = np.clip(now[index] + trial[index], kind.lowest, kind.highest) - now[index]
-        if not np.isclose(allowed, trial[index]):  # Hold it at its bound.
-            precisions[index] += 1e6 * gram[index, index]
-            pull[index] = precisions[index] * allowed
-    return precisions, pull
+    now[discs] = 0 if background.discs is None else background.discs
+    now[rings], precisions[rings] = imaging.ring_gains[:-1] - 1, _GAIN_DEVIATION**-2
+    lowest, highest = np.full((2, len(gram)), [[-np.inf], [np.inf]])
+    lowest[bounded], highest[bounded] = np.transpose([(k.lowest, k.highest) for k in _BOUNDED])
+    lowest[rings], highest[rings] = -1, 0  # A filter only removes.
+    # Sparse neighbours only grow commoner further out. A ring that fades again is the molecule's.
+    highest[discs] = np.inf if background.is_dense else 0
+    pull, is_held = -precisions * now, np.zeros(len(gram), bool)
+    pull[bounded.stop + model.inner_discs :] = 0  # The outer discs and the rings are only damped.
+    while True:  # Hold at its bound whatever would pass it.
+        trial = np.linalg.solve(gram + np.diag(precisions), projection + pull)
+        allowed = np.clip(now + trial, lowest, highest) - now
+        passes = ~np.isclose(allowed, trial) & ~is_held
+        if not passes.any():
+            return precisions, pull
+        precisions[passes] += 1e6 * np.diag(gram)[passes]
+        pull[passes], is_held = (precisions * allowed)[passes], is_held | passes
 
 
 def _powers(x: Array) -> Array:

@@ -17,6 +17,7 @@ from oe_framework.projection.images import Images
 from oe_framework.projection.likelihood import likely_contrast
 from oe_framework.projection.pose import Poses
 from oe_framework.projection.search import slices_all_round
+from oe_framework.refinement.expectation import Sampler
 from oe_framework.refinement.forward import ForwardModel
 
 # The unknown object's power, over the map's.
@@ -50,26 +51,26 @@ class Cutoffs:
 
 
 @attrs.frozen(eq=False)
-class Sieve:
+class OutlierFilter:
     """Which of a sample's n picks hold the molecule.
 
     Attributes:
-        sound: (n,) false for the images that are junk, whatever the map.
+        inliers: (n,) false for the images that are junk, whatever the map.
         gains: (n,) what each gains by the map, in log-likelihood.
     """
 
-    sound: Array
+    inliers: Array
     gains: Array
     cutoffs: Cutoffs
     kept: Array
 
     @classmethod
-    def of(cls, sound: Array, contrasts: Array, gains: Array) -> "Sieve":
-        cutoffs = Cutoffs.of(contrasts[sound], gains[sound])
-        return cls(sound, gains, cutoffs, sound & cutoffs.admits(contrasts, gains))
+    def of(cls, inliers: Array, contrasts: Array, gains: Array) -> "OutlierFilter":
+        cutoffs = Cutoffs.of(contrasts[inliers], gains[inliers])
+        return cls(inliers, gains, cutoffs, inliers & cutoffs.admits(contrasts, gains))
 
     @classmethod
-    def none(cls) -> "Sieve":
+    def none(cls) -> "OutlierFilter":
         nothing = np.zeros(0, bool)
         return cls(nothing, np.zeros(0), Cutoffs(contrast=-np.inf, gain=-np.inf), nothing)
 
@@ -88,7 +89,8 @@ class MapTest:
     mask: CircularMask
 
     @classmethod
-    def of(cls, model: ForwardModel, padded: Array, radius: float) -> "MapTest":
+    def of(cls, sampler: Sampler, radius: float) -> "MapTest":
+        model, padded = sampler.model, sampler.padded
         round_part = slices_all_round(padded, model.grid).real.mean(axis=0)
         return cls(model, padded, round_part, circular_mask(model.grid, radius))
 

@@ -128,7 +128,7 @@ def made_one_sided(halves: Sequence[HalfSet], orientations: Array) -> tuple[list
 
 
 def _fit_in_any_orientation(half: HalfSet, orientations: Array) -> float:
-    rows = half.having[: max(_COMPARISONS // len(orientations), CHUNK // 4)]
+    rows = np.flatnonzero(half.kept)[: max(_COMPARISONS // len(orientations), CHUNK // 4)]
     sampler = Sampler.of(half.model, half.difference)
     images, poses = sampler.posterior(half.images[rows]), half.draws.poses[rows]
     heights = [log_likelihood(*images.overlaps(poses.related_by(turn))) for turn in orientations]

@@ -1,15 +1,27 @@
 """Stochastic EM over poses: which rounds are made, from coarse to fine, and when they stop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
 
-from oe_framework.maths.arrays import single
-from oe_framework.projection.images import CHUNK, Images, PowerRange, shuffled_halves
-from oe_framework.refinement.forward import density_unit, initial_model, telling_angstrom
-from oe_framework.refinement.free_band import is_free, look_past, rehearsed_z
+from oe_framework.model.background import Background
+from oe_framework.model.component import Composition
+from oe_framework.projection.images import CHUNK, Images, PowerRange, Reader, shuffled_halves
+from oe_framework.refinement.forward import (
+    alignment_resolution_angstrom,
+    initial_model,
+)
+from oe_framework.refinement.free_band import (
+    LEAST_FREE_SNR,
+    FreeBand,
+    control_z,
+    is_free,
+    look_past,
+    shown_snr,
+)
 from oe_framework.refinement.half_set import STRONG, HalfSet
+from oe_framework.refinement.optics_groups import with_signs
 from oe_framework.refinement.relaxation import related_orientations
 from oe_framework.refinement.rounds import Refinement, Task
 from oe_framework.runtime.parallel import progress_bar, threaded_map
@@ -35,6 +47,7 @@ _FIRST_FINE_FITS = 3  # In the first fine round, the difference has all of its d
 # Once the poses have taken in the fine band, earlier rounds keep this weight. That averages out the
 # luck of the draws.
 _BURN_IN, _MEMORY = 3, 0.5
+_COMPONENT_MEMORIES = 0.0, _MEMORY  # One for each round with components.
 
 
 def refine(task: Task) -> Refinement:
@@ -47,15 +60,26 @@ def refine(task: Task) -> Refinement:
         limit, state = coarse.prior.grid.limit, _widened(coarse)
         free_band = look_past(state.halves, limit, len(task.group))
         if not free_band.is_plain:
-            free_band = attrs.evolve(free_band, expected_z=_rehearsed(coarse))
+            free_band = _with_control(free_band, coarse)
         state = attrs.evolve(state, free_band=free_band)
         if free_band.shows_homolog:
-            return _fine_rounds(state, limit, bar.update)
+            return _fine_rounds(state.with_optics_groups(), limit, bar.update)
         return state.each(lambda half: half.refitted(None).refitted(state.local_deviations))
 
 
+def refine_components(state: Refinement, compositions: Sequence[Composition]) -> Refinement:
+    """Go on with each half set's components in the E-step. Rare ones call for more images."""
+    state = _grown(state, max(each.occupancy for each in compositions[0].components))
+    pairs = zip(state.halves, compositions, strict=True)
+    state = state.with_halves([attrs.evolve(half, composition=own) for half, own in pairs])
+    for memory in _COMPONENT_MEMORIES:
+        state = state.redrawn(search=False, sort=not memory)
+        state = state.refitted(state.local_deviations, memory)
+    return state
+
+
 def settle(task: Task) -> Refinement:
-    """Learn the conditions and the occupancy of a known difference, and leave its shape alone."""
+    """Learn the conditions and poses under a known difference, and leave its shape alone."""
     coarse = _settled(_initialised(task), lambda state: state.redrawn(search=True))
 
     def in_the_fine_band(state: Refinement) -> Refinement:
@@ -67,35 +91,47 @@ def settle(task: Task) -> Refinement:
 
 def _settled(state: Refinement, redrawn: Callable[[Refinement], Refinement]) -> Refinement:
     for number in range(_SETTLING_ROUNDS):
-        state = redrawn(state).refitted(None).with_states()
+        state = redrawn(state).refitted(None)
         if number and state.snr > STRONG:
             break
     return state
 
 
 def _initialised(task: Task) -> Refinement:
-    fine, indices = task.reader.grid, shuffled_halves(task.particles)
-    coarse = telling_angstrom(task.homolog, task.radius_angstrom, len(task.group))
+    fine, body, ids = task.reader.grid, task.body, task.particles.ids()
+    indices = shuffled_halves(ids, task.particles.half_sets)
+    coarse = alignment_resolution_angstrom(body.density, body.radius_angstrom, len(task.group))
     grid = fine.narrowed(min(fine.width_angstrom / coarse, MOST_COARSE * fine.limit))
-    unit = density_unit(task.homolog)
-    homolog = attrs.evolve(task.homolog, data=single(task.homolog.data / unit))
 
-    def initial_half(index: int) -> HalfSet:
-        images = task.reader(task.particles[indices[index][:_FIRST_IMAGES]])
+    def initial_halves(reader: Reader) -> list[HalfSet]:
+        return list(threaded_map(lambda index: initial_half(reader, index), (0, 1)))
+
+    def initial_half(reader: Reader, index: int) -> HalfSet:
+        images = reader(task.particles[indices[index][:_FIRST_IMAGES]])
         power_range = PowerRange.typical(images) if task.reject_outliers else PowerRange()
-        sound = images[power_range.admits(images)]
-        model = initial_model(sound, fine, grid, homolog, task.radius_angstrom)
-        model = attrs.evolve(model, magnification=task.magnification, is_dense=task.is_dense)
-        start = np.zeros_like(model.homolog)
-        if task.starts:
-            start = grid.density(task.starts[index]) / unit
+        model = initial_model(images[power_range.admits(images)], fine, grid, body)
+        model = attrs.evolve(
+            model.with_imaging(magnification=task.magnification),
+            background=Background(is_dense=task.is_dense),
+        )
+        start = grid.density(task.starts[index]) if task.starts else np.zeros_like(model.homolog)
         return HalfSet(images=images, power_range=power_range, model=model, difference=start)
 
-    halves = list(threaded_map(initial_half, (0, 1)))
+    halves = initial_halves(task.reader)
+    if not task.signs_are_known:
+        first, rng = halves[0], np.random.default_rng(0)
+        sampler = first.sampler().searching(first.images, first.radius, task.group, rng)
+        reader = with_signs(task.reader, task.particles[np.concatenate(indices)], sampler)
+        if reader.groups or reader.dark != task.reader.dark:
+            task, halves = attrs.evolve(task, reader=reader), initial_halves(reader)
     model = halves[0].model
-    prior, orientations = task.prior(model), related_orientations(model, task.group)
     return Refinement(
-        task=task, indices=indices, halves=halves, prior=prior, orientations=orientations
+        task=task,
+        ids=ids,
+        indices=indices,
+        halves=halves,
+        prior=task.prior(model),
+        orientations=related_orientations(model, task.group),
     )
 
 
@@ -117,7 +153,7 @@ def _coarse_rounds(state: Refinement, tick: Callable[[], object]) -> Refinement:
     for number in range(_COARSE_ROUNDS):
         search = number % 2 == 1
         if not search:
-            state = state.one_sided() or state.with_states()
+            state = state.one_sided() or state
         state = state.advanced(search=search)
         tick()
         if state.agreed[-1] > _REPLACED or (search and state.is_settled and not state.one_sided()):
@@ -125,9 +161,9 @@ def _coarse_rounds(state: Refinement, tick: Callable[[], object]) -> Refinement:
     return state
 
 
-def _grown(state: Refinement) -> Refinement:
+def _grown(state: Refinement, occupancy: float = 1.0) -> Refinement:
     """Add images, the more the fainter they are."""
-    task, occupancy = state.task, state.halves[0].occupancy
+    task = state.task
     copies = min(len(task.group), _MOST_COPIES)
     wanted = _ENOUGH_SNR / (2 * max(state.snr, 1) * copies * occupancy)
     count = min(int(np.ceil(wanted / CHUNK)) * CHUNK, MOST_IMAGES)
@@ -157,21 +193,22 @@ def _widened(state: Refinement) -> Refinement:
     return state.on(task.reader.grid).each(lambda half: half.backprojected(task.group))
 
 
-def _rehearsed(state: Refinement) -> float:
-    """Return the `homolog_z` that this sample would give, if it showed the homolog."""
+def _with_control(free_band: FreeBand, state: Refinement) -> FreeBand:
+    """Add the `homolog_z` that this sample would give, if it showed the homolog."""
     task, fine = state.task, state.task.reader.grid
     free = is_free(fine.radii, state.prior.grid.limit)
     snr = task.snr(state.prior.grid.band.resolution_angstrom)
-    each = threaded_map(lambda c: rehearsed_z(c, fine, free, task.group, snr), state.halves)
-    return sum(each) / 2**0.5
+    # Close neighbours fill the rim too, so there the picks' own detail cannot be measured.
+    most = np.inf if task.is_dense else sum(shown_snr(h, fine, free) for h in state.halves) / 2
+    each = threaded_map(lambda h: control_z(h, fine, free, task.group, snr, most), state.halves)
+    has_detail = free_band.shows_shape or bool(most > LEAST_FREE_SNR)
+    return attrs.evolve(free_band, expected_z=sum(each) / 2**0.5, has_detail=has_detail)
 
 
 def _fine_rounds(state: Refinement, coarse_limit: float, tick: Callable[[], object]) -> Refinement:
     thorough = state.searches_past(coarse_limit)
     for number in range(_FINE_ROUNDS):
         search = number < _FINE_SEARCHES and state.snr < STRONG
-        if number == 1:
-            state = state.with_states()
         state = state.redrawn(search=search, thorough=thorough, sort=number <= _BURN_IN)
         memory, fits = _MEMORY if number >= _BURN_IN else 0.0, 1 if number else _FIRST_FINE_FITS
         state = state.refitted(state.local_deviations, memory, fits)

@@ -41,10 +41,12 @@ class Answer:
 
     Attributes:
         masks: for each site, a soft one around the copy at its centre, on the working grid.
+        densities, state_maps: one copy of each of the first sites, and each state's whole map.
         listed_share: how much of the difference's power the sites hold, if one is supported.
         limit_withheld: why no limit was sought, if none would hold.
         is_confirmed: single images have shown that the homolog is this molecule.
         other_share: the share of the picks that hold something else, if they were given poses.
+        differs_all_over: besides any sites, more is left than a true model would leave.
         is_masked: the user's mask confined the search.
         averages: pictures of the particles, if they were given poses.
     """
@@ -52,12 +54,15 @@ class Answer:
     verdict: Verdict | None = None
     sites: tuple[Site, ...] = ()
     masks: tuple[Volume, ...] = ()
+    densities: tuple[Volume, ...] = ()
     states: tuple[State, ...] = ()
+    state_maps: tuple[Volume, ...] = ()
     listed_share: float | None = None
     limit: DetectionLimit | None = None
     limit_withheld: Withheld | None = None
     is_confirmed: bool = True
     other_share: float | None = None
+    differs_all_over: bool = False
     is_masked: bool = False
     averages: Averages | None = None
 
@@ -94,6 +99,11 @@ class Answer:
 
     def caveats(self) -> list[str]:
         caveats = []
+        if self.differs_all_over:
+            caveats.append(
+                f"The molecule {'also ' * bool(self.sites)}differs from the homolog all over, by "
+                "more than a true model does. It may be a related protein, or another conformer."
+            )
         if self.listed_share is not None and self.listed_share < _MOSTLY_LISTED:
             caveats.append(
                 f"What is listed is {self.listed_share:.0%} of the difference. The rest is spread "
@@ -133,9 +143,13 @@ class Answer:
         if limit is None:
             return ["No detection limit can be given: a large piece could be missed."] * is_null
         mass, inside = rounded(limit.mass_kda), " inside the mask" * self.is_masked
-        partial = " or ".join(
-            f"{rounded(kda)} kDa on {rounded(100 * share)}%" for kda, share in limit.occupancies
+        binders = ", and ".join(
+            f"a {rounded(kda)} kDa binder at {rounded(100 * share)}% occupancy or more"
+            for kda, share in limit.occupancies
         )
+        partial = [
+            f"The run would {'have' if is_null else 'also have'} detected {binders}."
+        ] * bool(binders)
         if not is_null:
             outside = ", or outside the mask," * self.is_masked
             # It holds for the worst place, so a lighter site may have shown in a better one.
@@ -143,12 +157,12 @@ class Answer:
             start = "Where the map is least sure, other" if is_above else "Other"
             return [
                 f"{start} differences under about {mass} kDa{outside} could have been missed.",
-                *[f"So could a binder that is rarer than {partial} of the copies."] * bool(partial),
+                *partial,
             ]
         sentences = [
             f"Anything compact over about {mass} kDa at the surface{inside} would have shown, if "
             "all the particles and all symmetry copies had it.",
-            *[f"So would a binder of {partial} of the copies."] * bool(partial),
+            *partial,
         ]
         if limit.particles_to_halve is not None:
             sentences.append(
@@ -200,7 +214,7 @@ def describe(site: Site) -> str:
     """Say it as in "Extra density, about 12 kDa each, 4 copies, touching chain A 620"."""
     parts = [
         f"{site.kind.capitalize()} density",
-        f"about {rounded(site.mass_kda)} kDa" + " each" * (site.copies > 1),
+        f"about {rounded(site.mass_kda)} kDa" + " each" * (site.copies > 1) + mass_range(site),
     ]
     if site.occupancy is not None and site.occupancy_interval is not None:
         low, high = (100 * end for end in site.occupancy_interval)
@@ -214,6 +228,12 @@ def describe(site: Site) -> str:
     else:
         parts.append(f"at {point_words(site.centre_in_homolog_angstrom)} Å in the homolog's file")
     return " ".join([", ".join(parts) + ".", *_shares(site), *reading_of(site)])
+
+
+def mass_range(site: Site) -> str:
+    """Return " (10 to 14)", or nothing for a run of a release that gave no interval."""
+    ends = site.mass_interval_kda
+    return "" if ends is None else f" ({' to '.join(map(rounded, ends))})"
 
 
 def _shares(site: Site) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 from oe_framework.autocorrelation.diagnostics import Diagnostics
 from oe_framework.data.fsc import ShellCorrelation
 from oe_framework.maths.arrays import Array
-from oe_framework.report.markup import data_address, png
+from oe_framework.report.markup import png
 
 _WIDTH, _HEIGHT = 380, 200  # Of one chart's frame.
 _LEFT, _TOP, _ACROSS, _DOWN = 76, 62, 480, 315  # The frame's corner, and the whole chart's size.
@@ -170,5 +170,5 @@ def _shaded(shares: Array, x: int, y: int, width: int, height: int) -> str:
     pixels = np.stack([np.interp(shares, stops, channel) for channel in _SHADES.T], axis=-1)
     return (
         f'<image x="{x}" y="{y}" width="{width}" height="{height}" preserveAspectRatio="none" '
-        f'href="{data_address(png(pixels.astype(np.uint8)), "png")}"/>'
+        f'href="{png(pixels.astype(np.uint8))}"/>'
     )

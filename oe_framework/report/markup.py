@@ -1,71 +1,58 @@
-"""Small pieces of HTML. Every text is escaped here, so that users' text stays text."""
+"""Filling in the pages' templates. They escape every text, so that users' text stays text."""
 
 import base64
+import hashlib
 import io
-from collections.abc import Iterable, Mapping, Sequence
-from html import escape
+from collections.abc import Mapping, Sequence
 from importlib import resources
 from typing import Any
 
+import attrs
+import jinja2
 from PIL import Image
 
 from oe_framework.maths.arrays import Array
 
-
-def asset(name: str) -> str:
-    return (resources.files("oe_framework.report") / "assets" / name).read_text(encoding="utf-8")
+_SCRIPTS = "surface.js", "scene.js", "viewer.js"
 
 
-def paragraphs(texts: Iterable[str], style: str = "") -> str:
-    opening = f'<p class="{style}">' if style else "<p>"
-    return "".join(f"{opening}{escape(text)}</p>" for text in texts)
+@attrs.frozen
+class Pictures:
+    """A table of images, each as a data address, under their titles and beside their labels."""
+
+    titles: Sequence[str]
+    rows: Mapping[str, Sequence[str]]
+
+    @classmethod
+    def of(cls, titles: Sequence[str], rows: Mapping[str, Sequence[Array]]) -> "Pictures":
+        return cls(titles, {label: list(map(png, images)) for label, images in rows.items()})
 
 
-def note(text: str) -> str:
-    return paragraphs([text], "note")
+def page(template: str, **values: Any) -> str:
+    """Return a whole page. Its policy has the browser refuse the network, and any other script."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("oe_framework.report"),
+        autoescape=True,
+        trim_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters["percent"] = "{:.0%}".format
+    script = '"use strict";\n' + "".join(map(_asset, _SCRIPTS))
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    values |= {"style": _asset("style.css"), "script": script, "script_digest": digest}
+    return environment.get_template(template).render(values).encode(errors="replace").decode()
 
 
 def data_address(data: bytes, kind: str) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
 
 
-def image(data: bytes, kind: str, description: str) -> str:
-    return f'<img alt="{escape(description)}" src="{data_address(data, kind)}">'
-
-
-def pictures(titles: Sequence[str], rows: Mapping[str, Sequence[Array]]) -> str:
-    """Lay out arrays of bytes under their titles. An empty title gets no heading."""
-    heads = "".join(f"<th>{escape(title)}</th>" for title in titles)
-    lines = [f"<tr><td></td>{heads}</tr>"]
-    for label, images in rows.items():
-        cells = "".join(
-            f"<td>{image(png(pixels), 'png', f'{title} {label}'.strip())}</td>"
-            for title, pixels in zip(titles, images, strict=False)
-        )
-        lines.append(f"<tr><th>{escape(label)}</th>{cells}</tr>")
-    return f'<table class="pictures">{"".join(lines)}</table>'
-
-
-def facts(values: Mapping[str, Any]) -> str:
-    labels = (key.replace("_angstrom", " (Å)").replace("_", " ") for key in values)
-    rows = (
-        f"<tr><th>{escape(label)}</th><td>{escape(_words(value) or '–')}</td></tr>"
-        for label, value in zip(labels, values.values(), strict=True)
-    )
-    return f'<table class="facts">{"".join(rows)}</table>'
-
-
-def png(pixels: Array) -> bytes:
+def png(pixels: Array) -> str:
+    """Return the data address of an array of bytes."""
     stream = io.BytesIO()
     Image.fromarray(pixels).save(stream, "png", compress_level=3)
-    return stream.getvalue()
+    return data_address(stream.getvalue(), "png")
 
 
-def _words(value: Any) -> str:
-    if isinstance(value, list):
-        return ", ".join(map(_words, value))
-    if isinstance(value, dict):
-        return "; ".join(f"{key} {_words(item)}" for key, item in value.items())
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return "–" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+def _asset(name: str) -> str:
+    return (resources.files("oe_framework.report") / "assets" / name).read_text(encoding="utf-8")

@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Mapping, Sequence
-from html import escape
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -11,15 +10,8 @@ from oe_framework.data.sorting import Share
 from oe_framework.data.volume import Volume
 from oe_framework.report import stills
 from oe_framework.report.answer import Answer
-from oe_framework.report.markup import image, note, paragraphs
-from oe_framework.report.page import document
-from oe_framework.report.viewer import viewer_html
-
-_ABOUT = (
-    "Each figure is the share of a site's copies that differ from the homolog, with its 95% "
-    "interval. Two samples differ where their intervals do not overlap. Each sample's own report "
-    "is sample_N/alone/report.html."
-)
+from oe_framework.report.markup import data_address, page
+from oe_framework.report.viewer import Viewer
 
 
 def screen_html(
@@ -32,19 +24,16 @@ def screen_html(
     radius_angstrom: float,
 ) -> str:
     """`shares` are by site, then by sample. The maps have every site at full strength."""
-    head, *rows = (
-        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
-        for row, tag in zip(table, ["th", *["td"] * len(table)], strict=False)
+    return page(
+        "comparison.html",
+        sentences=sentences,
+        plot=data_address(_plot(shares), "png") if shares else None,
+        head=table[0],
+        rows=table[1:],
+        sites=answer.sites,
+        viewer=Viewer.of(homolog, difference, answer, radius_angstrom),
+        surfaces=stills.surfaces(homolog, difference, answer.sites, radius_angstrom),
     )
-    title, maps = f"{len(rows)} samples compared", (homolog, difference)
-    sites = answer.sites
-    body = f"""<section id="verdict"><h1>{title}</h1>{paragraphs(sentences)}</section>
-{image(_plot(shares), "png", "Each site's occupancy in each sample") if shares else ""}
-<div class="wide"><table class="rows" id="samples"><thead><tr>{head}</tr></thead>
-<tbody>{"".join(f"<tr>{row}</tr>" for row in rows)}</tbody></table></div>{note(_ABOUT)}
-{viewer_html(*maps, answer, (), radius_angstrom, shows_difference=bool(sites))}
-<div id="stills"><h2>Surfaces</h2>{stills.surfaces(*maps, sites, radius_angstrom)}</div>"""
-    return document(title, body)
 
 
 def _plot(shares: Mapping[int, Mapping[int, Share]]) -> bytes:

@@ -10,7 +10,7 @@ from oe_framework.data.volume import Volume, added
 from oe_framework.maths.arrays import Array
 from oe_framework.report import render
 from oe_framework.report.levels import contour_level, difference_level
-from oe_framework.report.markup import image, note, pictures, png
+from oe_framework.report.markup import Pictures, png
 from oe_framework.runtime.parallel import threaded_map
 
 _TITLES = "Homolog", "Map", "Difference"
@@ -20,7 +20,7 @@ _VIEW_PIXELS, _PICK_PIXELS = 168, 84
 
 def surfaces(
     homolog: Volume, difference: Volume, sites: Sequence[Site], radius_angstrom: float
-) -> str:
+) -> Pictures:
     centres = [np.array(site.centre_angstrom) for site in sites]
     level, change = contour_level(homolog), difference_level(homolog, difference)
 
@@ -36,17 +36,14 @@ def surfaces(
         ]
 
     rows = dict(zip(("along x", "along z"), threaded_map(row, "xz"), strict=True))
-    return note(
-        "The difference is drawn on the homolog: green where the particles have more density, "
-        "magenta where they have less."
-    ) + pictures(_TITLES, rows)
+    return Pictures.of(_TITLES, rows)
 
 
 def slices(
     homolog: Volume, difference: Volume, sites: Sequence[Site], radius_angstrom: float
-) -> str:
+) -> Pictures:
     whole = added(homolog, difference)
-    (x, _, z), where = (sites[0].centre_angstrom, "site 1") if sites else ((0, 0, 0), "the centre")
+    x, _, z = sites[0].centre_angstrom if sites else (0, 0, 0)
     peak = float(max(homolog.data.max(), whole.data.max()))
 
     def section(volume: Volume, view: str, depth: float) -> Array:
@@ -59,51 +56,33 @@ def slices(
         ]
         for view, depth in (("x", x), ("z", z))
     }
-    bar = png(render.signed_colours(np.tile(np.linspace(-1, 1, 96), (12, 1))))
-    key = f'<p class="note">−1 {image(bar, "png", "red to blue")} +1 times the highest density</p>'
-    about = f"Through {where}. A real difference is compact, and about as dense as the protein."
-    return note(about) + pictures(_TITLES, rows) + key
+    return Pictures.of(_TITLES, rows)
 
 
-def particles(averages: Averages | None, radius_angstrom: float, *, tried: bool = False) -> str:
-    """`tried` says that poses were refined, though they may have given no averages."""
-    if averages is None and tried:
-        return note("The particles' poses could not be trusted, so there are no averages to show.")
-    if averages is None:
-        return note(
-            "With --poses, a run on the particles shows their averages here. This one gave them "
-            "no poses."
-        )
-    return _views(averages, _AROUND * radius_angstrom) + _picks(averages)
+def colour_bar() -> str:
+    return png(render.signed_colours(np.tile(np.linspace(-1, 1, 96), (12, 1))))
 
 
-def _views(averages: Averages, radius_angstrom: float) -> str:
+def common_views(averages: Averages, radius_angstrom: float) -> Pictures | None:
     views, step = averages.views, averages.pixel_size_angstrom
     if not views:
-        return note("No view has enough particles for an average.")
+        return None
     rows = {
         "Homolog": [view.homolog for view in views],
         "Particles": [view.particles for view in views],
         "Map": [view.map for view in views],
     }
     drawn = {
-        label: render.greys(np.array(images), step, radius_angstrom, _VIEW_PIXELS)
+        label: render.greys(np.array(images), step, _AROUND * radius_angstrom, _VIEW_PIXELS)
         for label, images in rows.items()
     }
-    return note(
-        "Averages of the particles in their commonest views, between projections with the same "
-        "poses and CTFs. Particles come to look like the map that they were aligned to, so "
-        "these pictures illustrate the verdict and do not prove it."
-    ) + pictures([f"{view.count} picks" for view in views], drawn)
+    return Pictures.of([f"{view.count} picks" for view in views], drawn)
 
 
-def _picks(averages: Averages) -> str:
+def picks(averages: Averages) -> Pictures:
     images, step = np.concatenate([averages.kept, averages.dropped]), averages.pixel_size_angstrom
     if len(averages.kept):  # Ice is far stronger than a particle, and would leave the rest black.
         images = np.clip(images, averages.kept.min(), averages.kept.max())
     drawn = render.greys(images, step, np.inf, _PICK_PIXELS)
     rows = {"Kept": drawn[: len(averages.kept)], "Dropped": drawn[len(averages.kept) :]}
-    return note(
-        "Some picks that hold the molecule, and some that were dropped as something else. They are "
-        "taken evenly from the file, and blurred."
-    ) + pictures([""] * max(map(len, rows.values())), {k: v for k, v in rows.items() if v})
+    return Pictures.of([""] * max(map(len, rows.values())), {k: v for k, v in rows.items() if v})

@@ -1,9 +1,10 @@
-"""The 3D view: its controls, its maps, and the script in `assets` that draws them."""
+"""The 3D view: what its controls start from, and the maps that the script in `assets` draws."""
 
 import base64
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+import attrs
 import numpy as np
 
 from oe_framework.data.volume import Volume, interior_level, resampled_mask
@@ -11,12 +12,10 @@ from oe_framework.maths.arrays import Array, centred_axis, distances
 from oe_framework.report import render
 from oe_framework.report.answer import Answer, state_words
 from oe_framework.report.levels import contour_level, difference_level
-from oe_framework.report.markup import asset
 
 _FINER = 1.3  # Than the working grid, so that surfaces look smooth.
 _LARGEST_BOX = 88  # Two maps of this size take 3.6 MB of the page.
 _RIM = 3  # Voxels. The script draws nothing in them.
-_LEVELS = 0.05, 1.5  # The sliders' ends, in units of the homolog's interior density.
 _WITHIN_MASK = 0.9
 _FILL = 0.92  # Of the view, to begin with.
 _FRAMED = 0.998  # Of the molecule. Specks far out need not be in view.
@@ -29,52 +28,35 @@ _COLOURS = {
 }
 
 
-def viewer_script() -> str:
-    return '"use strict";\n' + "".join(map(asset, ("surface.js", "scene.js", "viewer.js")))
+@attrs.frozen(kw_only=True)
+class Viewer:
+    """Levels are those to begin with, in units of the homolog's interior density.
+
+    Attributes:
+        states: each one's words, for the menu.
+        data: the JSON that the script reads.
+    """
+
+    surface_level: float
+    difference_level: float
+    states: Sequence[str]
+    data: str
+    colours: Mapping[str, Sequence[int]] = _COLOURS
+
+    @classmethod
+    def of(
+        cls, homolog: Volume, difference: Volume, answer: Answer, radius_angstrom: float
+    ) -> "Viewer":
+        level = interior_level(homolog) or 1.0
+        return cls(
+            surface_level=contour_level(homolog) / level,
+            difference_level=difference_level(homolog, difference) / level,
+            states=[f"{state_words(s, answer.sites)}, {s.share:.0%}" for s in answer.states],
+            data=_data(homolog, difference, answer, radius_angstrom),
+        )
 
 
-def viewer_html(
-    homolog: Volume,
-    difference: Volume,
-    answer: Answer,
-    states: Sequence[Volume],
-    radius_angstrom: float,
-    *,
-    shows_difference: bool,
-) -> str:
-    """It stays hidden until the script has drawn it. `states` are the maps of the answer's."""
-    level, sites = interior_level(homolog) or 1.0, answer.sites
-    pins = "".join(
-        f'<button class="pin number {site.kind}" data-site="{number}" '
-        f'aria-label="Go to site {number}">{number}</button>'
-        for number, site in enumerate(sites, start=1)
-    )
-    both_signs = f"Difference<br>{_swatch('extra')} extra {_swatch('missing')} missing"
-    data = _data(homolog, difference, answer, states, radius_angstrom)
-    return f"""<div id="viewer"><div id="stage">
-<canvas id="view" tabindex="0" role="img" aria-label="The maps in 3D"></canvas>{pins}</div>
-<form id="controls" autocomplete="off">
-{_switch("homolog", f"{_swatch('homolog')} Homolog", is_on=True)}
-{_switch("map", f"{_swatch('map')} Map", is_on=False)}
-{_switch("difference", both_signs, is_on=shows_difference)}{_chooser(answer)}
-<p>{_slider("surface-level", "Surface level", contour_level(homolog) / level)}
-{_slider("difference-level", "Difference level", difference_level(homolog, difference) / level)}</p>
-<p><button type="button" id="zoom-in" aria-label="Zoom in">+</button>
-<button type="button" id="zoom-out" aria-label="Zoom out">−</button>
-<button type="button" id="home">Reset</button></p>
-<p class="note">Drag to turn, and then scroll to zoom.
-{"Click a site to see it alone." * bool(sites)}
-At level 1, density is that of the homolog's interior.</p></form></div>
-<script type="application/json" id="maps">{data}</script>"""
-
-
-def _data(
-    homolog: Volume,
-    difference: Volume,
-    answer: Answer,
-    states: Sequence[Volume],
-    radius: float,
-) -> str:
+def _data(homolog: Volume, difference: Volume, answer: Answer, radius: float) -> str:
     """Return JSON that holds only numbers and base64, so it cannot end its element."""
     half = min(int(_FINER * radius / homolog.voxel_size_angstrom) + _RIM + 1, _LARGEST_BOX // 2)
     voxel, level = radius / (half - _RIM), interior_level(homolog) or 1.0
@@ -89,7 +71,8 @@ def _data(
         "homolog": _packed(known / unit),
         "difference": _packed(change / unit),
         "states": _bits(
-            [each.resampled(2 * half, voxel).data / level - known for each in states], change
+            [each.resampled(2 * half, voxel).data / level - known for each in answer.state_maps],
+            change,
         ),
         "owners": _owners([resampled_mask(m, 2 * half, voxel) for m in answer.masks], centres),
         "sites": (centres / (half * voxel)).tolist(),
@@ -131,29 +114,3 @@ def _owners(masks: Sequence[Volume], centres: Array) -> str:
         own = (mask.data > _WITHIN_MASK) & (gaps < nearest)
         owners[own], nearest[own] = number, gaps[own]
     return base64.b64encode(owners.tobytes()).decode()
-
-
-def _chooser(answer: Answer) -> str:
-    options = "".join(
-        f'<option value="{index}">{index + 1}: '
-        f"{state_words(state, answer.sites)}, {state.share:.0%}</option>"
-        for index, state in enumerate(answer.states)
-    )
-    whole = '<option value="">Every site, in full</option>'
-    return f'<label>State <select id="state">{whole}{options}</select></label>' if options else ""
-
-
-def _swatch(layer: str) -> str:
-    return f'<span class="swatch" style="background: rgb{_COLOURS[layer]}"></span>'
-
-
-def _switch(name: str, label: str, *, is_on: bool) -> str:
-    return f'<label><input type="checkbox" id="show-{name}"{" checked" * is_on}> {label}</label>'
-
-
-def _slider(name: str, label: str, value: float) -> str:
-    return (
-        f'<label for="{name}">{label} <output for="{name}"></output><input type="range" '
-        f'id="{name}" min="{_LEVELS[0]}" max="{_LEVELS[1]}" step="0.01" value="{value:.2f}">'
-        "</label>"
-    )

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from oe_framework.autocorrelation.diagnostics import Diagnostics
 from oe_framework.covariance.moments import Moments
 from oe_framework.data.fsc import ShellCorrelation
 from oe_framework.data.particles import Particles
-from oe_framework.data.volume import Volume, added, resampled_mask
+from oe_framework.data.volume import Volume, resampled_mask
 from oe_framework.estimators import Estimate
 from oe_framework.io.export import format_subset
 from oe_framework.io.mrc import read_map, write_mrc
@@ -25,11 +25,13 @@ from oe_framework.io.read import read_particles
 from oe_framework.io.records import format_record, plain, read_run
 from oe_framework.maths.arrays import Array
 from oe_framework.model.frame import Frame
+from oe_framework.model.state import ModelState
 from oe_framework.model.structure import Structure
 from oe_framework.report.answer import Answer, density_file, mask_file, state_file
 from oe_framework.report.chimerax import chimerax_script
 from oe_framework.results.handover import next_steps
 from oe_framework.results.record import RunRecord
+from oe_framework.results.state_file import STATE_FILE, load_state, save_state
 from oe_framework.runtime.errors import InputError
 from oe_framework.runtime.files import PathLike, check_writable, flush, staging
 from oe_framework.runtime.parallel import running, side_by_side, thread_count
@@ -40,7 +42,7 @@ _MAPS = "map.mrc", "homolog.mrc", "difference.mrc", "confidence.mrc", "half_1.mr
 _OVERLAYS = {"overlay_map.mrc": "map.mrc", "overlay_difference.mrc": "difference.mrc"}
 _ALWAYS = *_MAPS, *_OVERLAYS, "moments.npz", "run.json", "report.html", "view.cxc"
 LISTINGS = "recentred.star", "for_relion.star"
-_SOMETIMES = "backprojection.mrc", *LISTINGS
+_SOMETIMES = "backprojection.mrc", STATE_FILE, *LISTINGS
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -53,6 +55,7 @@ class Result:
         record: the contents of run.json.
         estimates: each estimator's own, from the moments, in the order given. They are not saved.
         recentred: the kept particles with their new origins, if they were re-centred.
+        model: what the poses fitted, which sorting and comparing read. Its form may change.
         diagnostics: the curves of the report. They are not saved.
     """
 
@@ -61,6 +64,7 @@ class Result:
     record: Mapping[str, Any] = attrs.field(repr=False)
     estimates: Mapping[str, Estimate] = attrs.field(factory=dict, repr=False)
     recentred: Particles | None = attrs.field(repr=False)
+    model: ModelState | None = attrs.field(default=None, repr=False)
     diagnostics: Diagnostics | None = attrs.field(repr=False)
     half_set_fsc: ShellCorrelation = attrs.field(repr=False)
     _answer: Answer = attrs.field(factory=Answer, repr=False)
@@ -91,6 +95,7 @@ class Result:
             moments=Moments.load(folder / "moments.npz"),
             record=document,
             recentred=_recentred(folder) if "recentred.star" in texts else None,
+            model=load_state(folder / STATE_FILE) if STATE_FILE in record.files else None,
             diagnostics=None,
             half_set_fsc=record.half_set_fsc,
             answer=Answer(
@@ -101,6 +106,10 @@ class Result:
             offset_angstrom=record.found.homolog_offset_angstrom,
             texts=texts,
         )
+
+    @property
+    def typed_record(self) -> RunRecord:
+        return RunRecord.of(self.record, "the result")
 
     @property
     def verdict(self) -> Verdict:
@@ -229,6 +238,8 @@ class Result:
         for number, site in enumerate(self.sites, start=1):
             write_mrc(folder / mask_file(number), self.mask(site))
         self.moments.save(folder / "moments.npz")
+        if self.model is not None:
+            save_state(folder / STATE_FILE, self.model)
         for path in folder.iterdir():  # The disk can work while the report is drawn.
             flush(path)
 
@@ -254,7 +265,6 @@ class Result:
             answer=self._answer,
             homolog=homolog,
             difference=difference,
-            states=[self._coarse[state_file(n + 1)] for n in range(len(self.states))],
             diagnostics=self.diagnostics,
             half_set_fsc=self.half_set_fsc,
             band=self.moments.band,
@@ -268,29 +278,28 @@ class Result:
         return volume.resampled(self.moments.box, self.moments.pixel_size_angstrom)
 
 
-def with_sites(result: Result, answer: Answer, structure: Structure) -> Result:
+def with_sites(result: Result, answer: Answer, difference: Volume, state: ModelState) -> Result:
     """Return a result with other sites, as a comparison has them. It has no report."""
     trust = attrs.evolve(result.trust, verdict=answer.verdict or result.verdict)
     record = {**result.record, **answer.record(), "verdict": trust.verdict}
     record |= {"trust": record["trust"] | {"verdict": trust.verdict}, "summary": trust.sentences()}
-    kept = {name: result._coarse[name] for name in _MAPS}
-    maps = kept | structure_maps(structure, answer.states)
-    return attrs.evolve(result, trust=trust, record=record, answer=answer, coarse=maps, texts={})
+    kept, homolog = {name: result._coarse[name] for name in _MAPS}, result.homolog
+    difference = difference.resampled(len(homolog.data), homolog.voxel_size_angstrom)
+    maps = kept | structure_maps(Structure(homolog, difference), answer)
+    return attrs.evolve(
+        result, trust=trust, record=record, answer=answer, coarse=maps, texts={}, model=state
+    )
 
 
-def structure_maps(structure: Structure, states: Sequence[State]) -> dict[str, Volume]:
-    """Return the maps of a structure, by the names of their files."""
-    homolog = structure.homolog
-    maps = {
+def structure_maps(structure: Structure, answer: Answer) -> dict[str, Volume]:
+    """Return the maps of a structure and its sites, by the names of their files."""
+    return {
         "map.mrc": structure.whole,
-        "homolog.mrc": homolog,
+        "homolog.mrc": structure.homolog,
         "difference.mrc": structure.difference,
+        **{density_file(n): each for n, each in enumerate(answer.densities, start=1)},
+        **{state_file(n): each for n, each in enumerate(answer.state_maps, start=1)},
     }
-    for number, component in enumerate(structure.components, start=1):
-        maps[density_file(number)] = component.density
-    for number, state in enumerate(states, start=1):
-        maps[state_file(number)] = added(homolog, structure.difference_with(state.pattern))
-    return maps
 
 
 def map_file(estimator: str) -> str:

@@ -3,7 +3,6 @@
 import os
 import platform
 import shutil
-import sys
 import time
 import uuid
 from collections.abc import Iterator
@@ -11,8 +10,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 _PREFIX = ".oe-partial-"
-_PATIENCE_SECONDS = 5.0  # Another run holds an output folder for milliseconds.
-_RETRY_SECONDS = 0.01
 _ABANDONED_SECONDS = 24 * 3600  # No run writes one file for so long.
 
 
@@ -35,32 +32,24 @@ def scratch_folder(folder: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def locked(folder: Path, patience_seconds: float = _PATIENCE_SECONDS) -> Iterator[bool]:
+def locked(folder: Path, *, wait: bool = True) -> Iterator[bool]:
     """Hold a folder's lock, and yield whether we got it. Not every file system has locks."""
     with ExitStack() as stack:
-        is_held, deadline = False, time.monotonic() + patience_seconds
-        with suppress(OSError):
+        is_held = False
+        with suppress(OSError, ImportError):
+            import fcntl
+
             handle = os.open(folder, os.O_RDONLY)
             stack.callback(os.close, handle)
-            while not (is_held := _try_lock(handle)) and time.monotonic() < deadline:
-                time.sleep(_RETRY_SECONDS)
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB * (not wait))
+            is_held = True
         yield is_held
-
-
-def _try_lock(handle: int) -> bool:
-    if sys.platform != "win32":
-        import fcntl
-
-        with suppress(BlockingIOError):
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return True
-    return False
 
 
 def _remove_if_abandoned(scratch: Path) -> None:
     """A shared disk may not show another machine's locks, so those folders go by their age."""
     is_local = scratch.name.partition("@")[2] in ("", platform.node())
     is_old = time.time() - scratch.stat().st_mtime > _ABANDONED_SECONDS
-    with locked(scratch, 0) as is_free:
+    with locked(scratch, wait=False) as is_free:
         if is_old or (is_local and is_free):
             shutil.rmtree(scratch)

@@ -1,6 +1,6 @@
 """Text files as editors, shells and mail programs save them."""
 
-import codecs
+import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -10,20 +10,13 @@ import numpy as np
 
 from oe_framework.runtime.files import read_bytes
 
-# UTF-32's marks come first, since one of them begins with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _INVISIBLE = re.compile("[\ufeff\u200b]")
 _BYTES_AT_ONCE, _LINES_AT_ONCE = 1 << 22, 1 << 13
 
 
 def is_text(start: bytes) -> bool:
     """Tell text, in any encoding, from an MRC header or a NumPy or zip file, by its first bytes."""
-    if start.startswith(tuple(_MARKS)):
+    if json.detect_encoding(start) in ("utf-16", "utf-32"):  # These have a byte-order mark.
         return True
     binary = b"\x93NUMPY", b"\x95CSDAT", b"PK\3\4"
     return b"\0\0\0" not in start[:32] and not start.startswith(binary)
@@ -31,10 +24,8 @@ def is_text(start: bytes) -> bool:
 
 def decode(raw: bytes | bytearray) -> str:
     """Return the text with LF line ends. Bytes that are not UTF-8 are kept, so that paths open."""
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    text = raw.decode(encoding or "utf-8", errors="replace" if encoding else "surrogateescape")
+    encoding = json.detect_encoding(raw)
+    text = raw.decode(encoding, errors="surrogateescape" if "utf-8" in encoding else "replace")
     if not text.isascii():  # Joined files have a byte-order mark at each seam.
         text = _INVISIBLE.sub("", text)
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")

@@ -45,9 +45,15 @@ def decision_of(
     from_moments = in_moments(fit.evidence, picks.snr, is_dense=extent.is_dense)
     # A likeness in the moments counts only where single images have had no chance to prove it.
     had_chance = poses and (poses.is_alignable or moments.count <= MANY_MORE * poses.images)
-    if not (had_chance and from_moments.is_there):
+    # Stain changes the outline too, so the moments cannot rule a homolog out either.
+    is_outline = poses and poses.is_alignable and not poses.has_detail
+    if not (is_outline or (had_chance and from_moments.is_there)):
         presences.append(from_moments)
-    decision = decide(presences, lambda: search or _search_moments(plan, homolog, fit))
+    decision = decide(
+        presences,
+        lambda: search or _search_moments(plan, homolog, fit),
+        None if posed is None else posed.other_fold,
+    )
     if decision.rule is not Rule.HOMOLOG_ABSENT:
         return decision
     cause = likeliest_cause(fit.evidence, picks, homolog.radius_angstrom)
@@ -64,7 +70,9 @@ def allowed_map(
     """
     finished = None if posed is None else posed.reconstruction
     found, verdict = finished or leading, decision.verdict
-    is_answer = finished or fit.leader or not fit.evidence.homolog_fit.has_signal
+    is_answer = (
+        finished or plan.estimator[0] is plan.starter or not fit.evidence.homolog_fit.has_signal
+    )
     if is_answer and verdict in (Verdict.NO_DIFFERENCE, Verdict.TOO_LITTLE_DATA):
         found = found.without_difference()
 
@@ -103,7 +111,7 @@ def _search_moments(plan: Plan, homolog: Homolog, fit: MomentsFit) -> Search:
         plan.symmetry,
         FROM_MOMENTS,
     )
-    if fit.evidence.bears_out:
+    if fit.evidence.passes_cross_validation:
         regions, rest = find_regions(comparison)
     else:
         regions, rest = [], Scan(comparison, 0 * comparison.difference.data)

@@ -9,7 +9,7 @@ from oe_framework.analysis.averages import Averages, averages
 from oe_framework.analysis.decision import Decision, Search
 from oe_framework.analysis.detection import (
     DetectionLimit,
-    borne_out,
+    cross_validation_test,
     detection_limit,
     why_withheld,
 )
@@ -18,7 +18,6 @@ from oe_framework.analysis.pieces import share_in, weigh
 from oe_framework.analysis.sites import Placing, states_of
 from oe_framework.analysis.stoichiometry import Mixture
 from oe_framework.data.homolog import Homolog
-from oe_framework.model.frame import Frame
 from oe_framework.model.reconstruction import Reconstruction
 from oe_framework.report.answer import Answer
 from oe_framework.runtime.parallel import side_by_side
@@ -38,11 +37,8 @@ def find_sites(
     found: Reconstruction,
     fit: MomentsFit,
     posed: "Posed | None",
-) -> tuple[Answer, Reconstruction]:
-    """Describe the regions that the decision rests on, and what it could have missed.
-
-    Also return the map, which then has every site that was counted at full strength.
-    """
+) -> Answer:
+    """Describe the regions that the decision rests on, and what it could have missed."""
     posed = posed if posed and posed.reconstruction else None
     search = decision.search if decision.verdict.is_believed else None
     # The paper's estimators show a piece at half strength, or in deep noise. So the sites are
@@ -55,48 +51,48 @@ def find_sites(
         verdict=decision.verdict,
         is_confirmed=decision.is_confirmed,
         other_share=None if posed is None else 1 - posed.evidence.kept,
+        differs_all_over=search is not None and search.fits_poorly,
         is_masked=plan.mask is not None,
         limit_withheld=withheld if search else None,
     )
-    placing = Placing(
-        frame=Frame.of(homolog, found.magnification),
-        offset_angstrom=found.offset_angstrom,
-        move_angstrom=found.offset_angstrom - searched.offset_angstrom,
-        model=homolog.volume.model,
-        order=plan.symmetry.order,
-    )
+    placing = Placing.of(homolog, found.magnification, found.offset_angstrom, plan.symmetry.order)
+    placing = attrs.evolve(placing, move_angstrom=found.offset_angstrom - searched.offset_angstrom)
 
-    def with_sites() -> tuple[Answer, Reconstruction]:
+    def with_sites() -> Answer:
         if search is None or not search.regions:
-            return bare, found
-        if posed is None:
-            pieces, mixture, whole = (
-                weigh(search.regions, search.rest.comparison),
-                Mixture([]),
-                found,
-            )
+            return bare
+        counted = None if posed is None else posed.counted
+        if counted is None:
+            pieces = [placing.named(each) for each in weigh(search.regions, search.rest.comparison)]
         else:
-            from oe_framework.workflows.mixture import count_parts
-
-            pieces, mixture, whole = count_parts(plan, homolog, posed, placing)
+            pieces = list(counted.pieces)
+        mixture = Mixture() if counted is None else counted.mixture
         sites = placing.sites(pieces, mixture)
         answer = attrs.evolve(
             bare,
             sites=sites,
             masks=tuple(map(placing.mask, pieces)),
             states=states_of(mixture, sites),
-            listed_share=share_in(pieces, (whole if posed else searched).structure.difference),
+            listed_share=share_in(pieces, searched.structure.difference),
         )
-        return answer, whole
+        if posed is None or posed.state is None or counted is None:
+            return answer
+        patterns = [pattern for _, pattern in mixture.states]
+        densities, maps = posed.final.delivery.site_maps(posed.state, counted.sites[0], patterns)
+        return attrs.evolve(answer, densities=densities, state_maps=maps)
 
     def find_averages() -> Averages | None:
-        if posed is None:
+        if posed is None or posed.state is None:
             return None
-        structure = found.structure
-        return averages(posed.sample(), structure.homolog, structure.whole, plan.symmetry)
+        from oe_framework.refinement.sorter import sample_of
 
-    smallest = None if search is None or withheld else _limit(search, fit, posed)
-    views, (answer, found) = side_by_side(find_averages, with_sites)
+        sample = sample_of(posed.state, posed.final.rounds.task.particles)
+        return averages(sample, found.structure.homolog, found.structure.whole, plan.symmetry)
+
+    def find_limit() -> DetectionLimit | None:
+        return None if search is None or withheld else _limit(search, fit, posed)
+
+    views, smallest, answer = side_by_side(find_averages, find_limit, with_sites)
     # Copies that fill by chance make single images one-sided too.
     is_explained = any(s.varies and s.filling not in ("together", "apart") for s in answer.sites)
     if (
@@ -110,12 +106,12 @@ def find_sites(
             "side more than on the others, and the map shows the average. Run again with "
             "--symmetry C1"
         )
-    return attrs.evolve(answer, limit=smallest, averages=views), found
+    return attrs.evolve(answer, limit=smallest, averages=views)
 
 
 def _limit(search: Search, fit: MomentsFit, posed: "Posed | None") -> DetectionLimit | None:
     if posed is not None:
         return detection_limit(search.rest, posed.evidence.images, posed.largest_sample)
     fitted, _ = as_ended(fit.fitted, fit.found.estimate.autocorrelation)
-    test = borne_out(search.rest.comparison, fitted, fit.evidence)
+    test = cross_validation_test(search.rest.comparison, fitted, fit.evidence)
     return detection_limit(search.rest, fitted.covariance.moments.count, math.inf, [test])

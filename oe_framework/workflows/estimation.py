@@ -51,13 +51,13 @@ class MomentsFit:
 
     Attributes:
         fitted: the conditions, with the homolog alone.
-        leader: the first estimator's own answer in this band, if poses may go on from it.
+        start_estimate: the answer in this band of the estimator that poses go on from, if any.
     """
 
     fitted: ImageAutocorrelation
     found: Scored
     evidence: MomentsEvidence
-    leader: Scored | None = None
+    start_estimate: Scored | None = None
 
     @cached_property
     def is_likely(self) -> bool:
@@ -72,9 +72,9 @@ class MomentsFit:
     @property
     def start(self) -> Estimate | None:
         """The difference for poses to go on from, if held-out data bear one out."""
-        start = self.leader or self.found
+        start = self.start_estimate or self.found
         evidence = attrs.evolve(self.evidence, held_out=start.reconstruction.held_out)
-        return start.estimate if self.is_likely and evidence.bears_out else None
+        return start.estimate if self.is_likely and evidence.passes_cross_validation else None
 
     @cached_property
     def start_maps(self) -> list[Volume]:
@@ -105,10 +105,10 @@ def fit_moments(plan: Plan, moments: Moments, homolog: Homolog, extent: Extent) 
             is_tighter = theirs.compactness.scatter < ours.compactness.scatter
             if is_pervasive or (is_tighter and theirs.held_out.map_chi2 < ours.held_out.map_chi2):
                 fit = rival
-        if not plan.estimator[0].goes_on_with_poses():
+        if plan.starter is None:
             return fit
         problem_of = problems(plan, moments, homolog, extent, fit)
-        return attrs.evolve(fit, leader=_scored(plan, plan.estimator[0], problem_of, fit))
+        return attrs.evolve(fit, start_estimate=_scored(plan, plan.starter, problem_of, fit))
 
 
 def problems(
@@ -136,21 +136,21 @@ def estimate_all(
 ) -> dict[str, Scored]:
     """Run every estimator, and warn of any that held-out data show to be worse than none.
 
-    If the run is `posed`, a leader's estimate was only an outline for the poses to start from.
+    If the run is `posed`, the starter's estimate was only an outline for the poses to start from.
     """
     problem_of, estimates = problems(plan, moments, homolog, extent, fit), {}
     for estimator in plan.estimator:
-        leader = fit.leader if estimator is plan.estimator[0] else None
+        start_estimate = fit.start_estimate if estimator is plan.starter else None
         name = describe(estimator)
-        estimates[name] = leader or _scored(plan, estimator, problem_of, fit)
+        estimates[name] = start_estimate or _scored(plan, estimator, problem_of, fit)
         is_worse = estimates[name].reconstruction.held_out.gain < -fit.evidence.homolog_fit.doubt
-        if is_worse and not (posed and leader):
+        if is_worse and not (posed and start_estimate):
             plan.log.warn(f"the map of {name} predicts held-out data worse than the homolog does")
     return estimates
 
 
 def _local_fit(plan: Plan, homolog: Homolog, fitted: ImageAutocorrelation) -> MomentsFit:
-    found = _run(plan.referee, fitted, fitted)
+    found = _run(plan.validation_estimator, fitted, fitted)
     maps, conditions = found.reconstruction, found.estimate.autocorrelation.conditions
     homolog_fit, shape = side_by_side(
         lambda: measure_homolog(fitted),
@@ -176,7 +176,11 @@ def _scored(
     problem = problem_of(plan.model_for(estimator))
     if problem is not fit.fitted:
         return _run(estimator, problem, fit.fitted, fit.magnification)
-    return fit.found if estimator == plan.referee else _run(estimator, problem, fit.fitted)
+    return (
+        fit.found
+        if estimator == plan.validation_estimator
+        else _run(estimator, problem, fit.fitted)
+    )
 
 
 def _run(

@@ -90,17 +90,21 @@ class Plan:
         return attrs.evolve(self, estimator=estimators, mask=mask)
 
     @property
-    def referee(self) -> CoefficientEstimator:
+    def validation_estimator(self) -> CoefficientEstimator:
         """The estimator that the moments' verdict rests on, whichever ones were named."""
         return LocalFit() if self.mask is None else LocalFit().within(self.mask)
 
     @property
+    def starter(self) -> CoefficientEstimator | None:
+        """The first estimator whose map poses go on from, wherever it stands in the list."""
+        return next((each for each in self.estimator if each.goes_on_with_poses()), None)
+
+    @property
     def delivers_poses(self) -> bool:
-        """Whether poses may finish the map: if asked, or if the first estimator goes on to them."""
-        return self.estimator[0].goes_on_with_poses() if self.poses is None else self.poses
+        """Whether poses may finish the map: if asked, or if any estimator goes on to them."""
+        return self.starter is not None if self.poses is None else self.poses
 
     @property
     def wants_centred_moments(self) -> bool:
         """Whether re-centred picks are worth a second pass. A map from poses needs none."""
-        first, *others = self.estimator
-        return bool(self.recentre or others or not first.goes_on_with_poses())
+        return bool(self.recentre) or self.estimator != (self.starter,)

@@ -3,33 +3,39 @@
 The compiled loops take half a second to load, so only a run that refines poses imports this.
 """
 
-from functools import partial
+from collections.abc import Sequence
+from functools import cached_property, lru_cache, partial
 
 import attrs
 import numpy as np
 
+from oe_framework.analysis.axial_symmetry import other_fold
+from oe_framework.analysis.counting import Counted, count_sites
 from oe_framework.analysis.decision import Search
 from oe_framework.analysis.difference_map import POSED, Comparison
-from oe_framework.analysis.evidence import Compactness, PoseEvidence, compactness
+from oe_framework.analysis.evidence import PoseEvidence, compactness
 from oe_framework.analysis.masses import MassScale
+from oe_framework.analysis.pieces import weigh
 from oe_framework.analysis.presence import ONE_SIDED_VIEWS
 from oe_framework.analysis.regions import find_regions
+from oe_framework.analysis.scan import Scan
+from oe_framework.analysis.sites import Placing
 from oe_framework.covariance import Moments
 from oe_framework.covariance.extent import picks_snr
 from oe_framework.covariance.survey import widest_band
 from oe_framework.data.homolog import Homolog, working_grid
 from oe_framework.data.particles import Particles
-from oe_framework.data.sorting import ParticleClass, Sorted
-from oe_framework.data.volume import resampled_mask
+from oe_framework.data.volume import Volume, resampled_mask
 from oe_framework.maths.band import Band
+from oe_framework.model.component import Composition
 from oe_framework.model.reconstruction import Reconstruction
+from oe_framework.model.state import ModelState
 from oe_framework.projection.grid import Grid
 from oe_framework.projection.images import Reader
 from oe_framework.refinement.final_map import FinalMap, final_map
-from oe_framework.refinement.forward import telling_angstrom
+from oe_framework.refinement.forward import alignment_resolution_angstrom, body_of, density_unit
 from oe_framework.refinement.rounds import Refinement, Task
-from oe_framework.refinement.schedule import MOST_COARSE, MOST_IMAGES, refine
-from oe_framework.refinement.sorter import Placements, Sorter
+from oe_framework.refinement.schedule import MOST_COARSE, MOST_IMAGES, refine, refine_components
 from oe_framework.runtime.parallel import side_by_side, threaded_map
 from oe_framework.workflows.estimation import LARGE_DIFFERENCE, MomentsFit
 from oe_framework.workflows.plan import MANY_MORE, Plan
@@ -49,55 +55,53 @@ _CORE = (
 
 @attrs.frozen(eq=False)
 class Posed:
-    """What the poses gave. For a mixture, the map is the state that differs, at full strength.
+    """What the poses gave. Only the first two are there if they could not be trusted with a map.
 
     Attributes:
-        reconstruction, search: the map, and what stands out in it. Both are None where the poses
-            could not be trusted with a map.
+        search, counted: what stands out in the map, and its division into sites.
     """
 
     final: FinalMap
     evidence: PoseEvidence
-    reconstruction: Reconstruction | None = None
     search: Search | None = None
+    counted: Counted | None = None
 
-    @property
-    def differs(self) -> bool:
-        return bool(self.search and self.search.regions)
+    @cached_property
+    def reconstruction(self) -> Reconstruction | None:
+        """The map, with every site at full strength."""
+        return None if self.counted is None else self.final.reconstruction(self.counted.wholes)
 
-    @property
-    def centring_error_angstrom(self) -> float:
-        return self.final.model.pose_prior.spread * self.final.model.grid.width_angstrom
+    @cached_property
+    def state(self) -> ModelState | None:
+        if self.counted is None or self.search is None:
+            return None
+        state = self.final.rounds.state(self.final.model, self.counted.mean * self.search.differs)
+        composition, entries = self.counted.composition(), self.counted.mixture.site_entries
+        if (
+            self.search.fits_poorly and not entries
+        ):  # Then all that differs tells a particle's class.
+            whole = self.final.model.grid.volume(state.difference)
+            composition = Composition.steady(whole, 0 * state.difference, state.symmetry)
+        return attrs.evolve(state, composition=composition, site_entries=entries)
+
+    @cached_property
+    def other_fold(self) -> int | None:
+        """The particles' own symmetry, if they differ from the homolog and theirs is another."""
+        rounds = self.final.rounds
+        if not rounds.is_alignable or (self.search is not None and not self.search.differs):
+            return None
+        return other_fold(rounds.halves, rounds.task.symmetry)
 
     @property
     def size_doubt(self) -> float:
         """The magnification that the difference could pass for."""
-        return float(np.mean([half.size_doubt for half in self.final.state.halves]))
+        return float(np.mean([half.size_doubt for half in self.final.rounds.halves]))
 
     @property
     def largest_sample(self) -> int:
         """How far the sample would grow with more particles: not at all, unless it has them all."""
-        has_all = self.evidence.images == len(self.final.state.task.particles)
+        has_all = self.evidence.images == len(self.final.rounds.task.particles)
         return 2 * MOST_IMAGES * has_all
-
-    def sample(self) -> Sorted:
-        """Return the sample's particles, as the last round left them."""
-        state, parts, rows = self.final.state, [], []
-        width, offset = state.prior.grid.width_angstrom, self.final.offset
-        for half, indices in zip(state.halves, state.indices, strict=True):
-            classes = np.full(len(half.draws), ParticleClass.LIKE_HOMOLOG)
-            classes[half.draws.has & self.differs] = ParticleClass.DIFFERENT
-            classes[~half.kept] = ParticleClass.NEITHER
-            parts.append(Placements.of(half.draws.poses, half.draws.poses, classes, offset, width))
-            rows.append(indices[: len(classes)])
-        return Placements.joined(parts).applied(state.task.particles[np.concatenate(rows)])
-
-    def sorter(self) -> Sorter:
-        """Return what sorts the rest of the particles."""
-        final, state = self.final, self.final.state
-        difference = final.difference * self.differs
-        half = attrs.evolve(state.halves[0], model=final.model, difference=difference)
-        return Sorter.of(half, state, final.offset)
 
 
 def refine_poses(
@@ -109,14 +113,17 @@ def refine_poses(
     """
     band, dark = _band(plan, data, homolog, moments), extent.polarity == "dark"
     is_small = fit.start is not None and fit.start.relative_difference < LARGE_DIFFERENCE
+    on_grid = _on_grid(homolog, band)
     task = Task(
         particles=data,
         reader=Reader(grid=Grid(band), normalise=moments.normalised, dark=dark),
-        homolog=homolog.on_grid(band),
-        radius_angstrom=homolog.radius_angstrom,
-        group=plan.symmetry.rotations,
+        signs_are_known=plan.polarity is not None,
+        body=body_of(on_grid, homolog.radius_angstrom),
+        symmetry=plan.symmetry,
         mask=plan.mask,
-        starts=fit.start_maps[1:] if is_small and not extent.is_dense else (),
+        starts=_in_units_of(on_grid, fit.start_maps[1:])
+        if is_small and not extent.is_dense
+        else (),
         magnification=1.0 if extent.is_dense else fit.magnification,
         reject_outliers=plan.reject_outliers,
         is_dense=extent.is_dense,
@@ -139,22 +146,48 @@ def is_enough(state: Refinement) -> bool:
     return state.snr >= _FAINT or len(state.task.particles) <= MANY_MORE * state.images
 
 
-def final_poses(plan: Plan, homolog: Homolog, state: Refinement, fit: MomentsFit) -> Posed:
-    """Let held-out images choose the difference, and search it."""
-    final = final_map(state, fit.start_maps)
+def final_poses(plan: Plan, homolog: Homolog, rounds: Refinement, fit: MomentsFit) -> Posed:
+    """Find the sites. If any comes and goes, refine with it as a component, and look again."""
+    from_moments = _in_units_of(_on_grid(homolog, rounds.prior.grid.band), fit.start_maps)
+    posed = _looked_at(plan, homolog, final_map(rounds, from_moments))
+    if posed.counted is not None and posed.counted.mixture.components and not posed.other_fold:
+        compositions = [posed.counted.composition(half) for half in (1, 2)]
+        rounds = refine_components(rounds, list(filter(None, compositions)))
+        posed = _looked_at(plan, homolog, final_map(rounds))
+    if posed.search is not None and not posed.other_fold:
+        _warn(plan, posed.evidence, posed.search.differs)
+    if inverted := [str(n) for n, group in rounds.task.reader.groups.items() if group.is_inverted]:
+        plan.log.warn(
+            f"the contrast of optics group {', '.join(inverted)} is the opposite of the others'. "
+            "They are all used here, but invert its images before you refine them elsewhere"
+        )
+    return posed
+
+
+def _looked_at(plan: Plan, homolog: Homolog, final: FinalMap) -> Posed:
     one, two = map(final.as_seen, final.loose)
     shape = compactness((one, two), final.as_seen(final.model.homolog))
     final = final.without_faint_parts(min(_FAINT_SHARE * shape.height, _SCATTERS * shape.scatter))
-    if not state.is_conclusive:
-        return Posed(final, _evidence(final, shape))
-    search, evidence, reconstruction = side_by_side(
-        lambda: search_of(plan, homolog, final),
-        lambda: _evidence(final, shape),
-        final.reconstruction,
+    if not final.rounds.is_conclusive:
+        return Posed(final, _evidence(final))
+    search, evidence = side_by_side(
+        lambda: search_of(plan, homolog, final), lambda: _evidence(final)
     )
-    posed = Posed(final, evidence, reconstruction, search)
-    _warn(plan, evidence, posed.differs)
-    return posed
+    magnification = final.model.imaging.magnification
+    placing = Placing.of(homolog, magnification, final.offset_angstrom, plan.symmetry.order)
+    pieces = [placing.named(piece) for piece in weigh(search.regions, search.rest.comparison)]
+    return Posed(final, evidence, search, count_sites(final, pieces, plan.symmetry))
+
+
+@lru_cache(maxsize=1)
+def _on_grid(homolog: Homolog, band: Band) -> Volume:
+    """Turning a map takes up to half a second, and three steps want the same one."""
+    return homolog.on_grid(band)
+
+
+def _in_units_of(homolog: Volume, maps: Sequence[Volume]) -> list[Volume]:
+    """Give maps the units in which a homolog's interior is 1."""
+    return [attrs.evolve(each, data=each.data / density_unit(homolog)) for each in maps]
 
 
 def _band(plan: Plan, particles: Particles, homolog: Homolog, moments: Moments) -> Band:
@@ -162,8 +195,8 @@ def _band(plan: Plan, particles: Particles, homolog: Homolog, moments: Moments) 
     widest = widest_band(particles, plan.resolution_angstrom, homolog.resolution_angstrom)
     resolution = widest.resolution_angstrom
     if plan.resolution_angstrom is None:  # A round molecule needs more, and a free band past it.
-        volume, order = homolog.on_grid(widest), plan.symmetry.order
-        wanted = MOST_COARSE * telling_angstrom(volume, homolog.radius_angstrom, order)
+        volume, order = _on_grid(homolog, widest), plan.symmetry.order
+        wanted = MOST_COARSE * alignment_resolution_angstrom(volume, homolog.radius_angstrom, order)
         finest = max(2 * particles.pixel_sizes_angstrom.max(), homolog.resolution_angstrom)
         resolution = min(resolution, max(round(wanted, 1), finest))
     affordable = max(resolution, np.ceil(2 * widest.box_radius_angstrom / _MOST_CYCLES))
@@ -173,18 +206,26 @@ def _band(plan: Plan, particles: Particles, homolog: Homolog, moments: Moments) 
 def search_of(plan: Plan, homolog: Homolog, final: FinalMap) -> Search:
     """Find what stands out in the map that has no prior."""
     model, grid = final.model, final.model.grid
-    known, one, two = threaded_map(final.placed, (model.homolog, *final.plain))
-    allowed = grid.volume(final.state.prior.allowed_beside(final.difference))
+    densities = model.homolog, np.float32(model.background.shell) * model.layer, *final.plain
+    known, shell, one, two = threaded_map(final.delivery.placed, densities)
+    allowed = grid.volume(final.rounds.prior.allowed_beside(final.difference))
     allowed = resampled_mask(allowed, *working_grid(grid.band)).moved(final.offset_angstrom)
     comparison = Comparison.of(
         (known, attrs.evolve(one, data=(one.data + two.data) / 2), one, two),
         allowed.data > 0.5,
-        MassScale.measure(attrs.evolve(homolog, magnification=model.magnification), known),
+        MassScale.measure(attrs.evolve(homolog, magnification=model.imaging.magnification), known),
         plan.symmetry,
         attrs.evolve(POSED, shown=POSED.shown * final.backprojection.coverage),
     )
+    comparison = comparison.with_contrast_fitted(shell)
     blindness = f"{_CORE.capitalize()}." if model.core > _DENSE_CORE else None
-    return Search(*find_regions(comparison), blindness)
+    if final.rounds.halves[0].composition is None:
+        return Search(*find_regions(comparison), blindness)
+    # A rare component's fainter parts show only at full strength. The mean map still weighs them.
+    full = comparison.with_added(*threaded_map(final.delivery.placed, final.vacancies))
+    regions, rest = find_regions(full)
+    taken = comparison.difference.data * (rest.taken != 0)
+    return Search(regions, Scan(comparison, taken), blindness)
 
 
 def _warn(plan: Plan, evidence: PoseEvidence, differs: bool) -> None:
@@ -198,10 +239,9 @@ def _warn(plan: Plan, evidence: PoseEvidence, differs: bool) -> None:
         )
 
 
-def _evidence(final: FinalMap, shape: Compactness) -> PoseEvidence:
-    state, free_band = final.state, final.state.free_band
+def _evidence(final: FinalMap) -> PoseEvidence:
+    state, free_band = final.rounds, final.rounds.free_band
     assert free_band is not None
-    mixture = state.two_states() if state.is_conclusive else None
     return PoseEvidence(
         images=state.images,
         rounds=state.rounds,
@@ -213,14 +253,10 @@ def _evidence(final: FinalMap, shape: Compactness) -> PoseEvidence:
         is_absent=free_band.lacks_homolog,
         is_something=free_band.shows_shape,
         is_alignable=state.is_alignable,
-        held_out=final.held_out,
-        added_signal=final.held_out.gain / final.homolog_chi2,
-        compactness=shape,
         one_sidedness=state.one_sidedness() if state.is_conclusive else 0.0,
-        shell=final.model.shell,
         core=final.model.core,
-        share=None if mixture is None else mixture.occupancy,
         expected_z=free_band.expected_z,
+        has_detail=free_band.has_detail,
         coverage=final.backprojection.coverage,
         roundness=state.halves[0].roundness,
     )

@@ -43,22 +43,28 @@ def centre_picks(
     plan: Plan, data: Particles | Moments, homolog: Homolog, extent: Extent, posed: "Posed | None"
 ) -> Recentred | None:
     """Sort every pick, if the user asks for it or the sample was far off-centre."""
-    if posed is None or posed.reconstruction is None or not isinstance(data, Particles):
+    if (
+        posed is None
+        or posed.reconstruction is None
+        or posed.state is None
+        or not isinstance(data, Particles)
+    ):
         if plan.recentre:
             plan.log.warn(
                 "the picks were left as they are: single images could not be aligned to the homolog"
             )
         return None
-    is_needed = _is_off_centre(posed.centring_error_angstrom, posed.reconstruction, extent)
+    is_needed = _is_off_centre(_centring_error_angstrom(posed), posed.reconstruction, extent)
     if not (is_needed if plan.recentre is None else plan.recentre):
         return None
+    from oe_framework.refinement.sorter import Sorter
     from oe_framework.refinement.streaming import COLUMNS, sort_all
 
     inputs = signature(
         data, COLUMNS, plan.configuration, homolog.volume.data, plan.mask and plan.mask.data
     )
     checkpoint = Checkpoint(plan.checkpoint, "re-centring", inputs)
-    placements = sort_all(data, posed.sorter(), plan.executor, checkpoint)
+    placements = sort_all(data, Sorter.of(posed.state, data), plan.executor, checkpoint)
     kept = np.flatnonzero(placements.classes != ParticleClass.NEITHER)
     best, drawn = (
         attrs.evolve(data, origins_angstrom=data.origins_angstrom + moves)[kept]
@@ -79,7 +85,7 @@ def report_centring(
 ) -> float:
     """Return the centring error in Å, and warn if poses would have mended it."""
     if posed is not None and posed.reconstruction is not None:
-        error = posed.centring_error_angstrom
+        error = _centring_error_angstrom(posed)
     else:
         fitted, _ = as_ended(fit.fitted, leading.estimate.autocorrelation)
         error = Centring.error_angstrom(fitted.imaging)
@@ -98,3 +104,8 @@ def report_centring(
 def _is_off_centre(error_angstrom: float, found: Reconstruction, extent: Extent) -> bool:
     resolution = min(found.band.resolution_angstrom, extent.radius_angstrom / _JUDGING_SHELLS)
     return error_angstrom > _OFF_CENTRE * resolution
+
+
+def _centring_error_angstrom(posed: "Posed") -> float:
+    model = posed.final.model
+    return model.imaging.centring_error * model.grid.width_angstrom

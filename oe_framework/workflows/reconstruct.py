@@ -73,7 +73,7 @@ def reconstruct(
         found = allowed_map(plan, decision, fit, leading.reconstruction, posed)
         centring_error = report_centring(plan, extent, decision, fit, leading, posed)
     with log.timed("sites"):
-        answer, found = find_sites(plan, homolog, decision, found, fit, posed)
+        answer = find_sites(plan, homolog, decision, found, fit, posed)
 
     stages = Stages(
         given=given,
@@ -145,6 +145,6 @@ def _with_poses(
 
 
 def _without_poses(plan: Plan, moments: Moments, homolog: Homolog, extent: Extent) -> MomentsFit:
-    if not plan.estimator[0].goes_on_with_poses():  # Only the verdict wants it: it can be coarse.
+    if plan.starter is None:  # Only the verdict wants it: it can be coarse.
         moments = coarsened(moments, extent.radius_angstrom / _VERDICT_SHELLS)
     return fit_moments(plan, moments, homolog, extent)

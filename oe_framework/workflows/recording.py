@@ -97,20 +97,21 @@ def gather(plan: Plan, stages: Stages) -> Result:
         record=record,
         estimates={name: each.estimate for name, each in stages.estimates.items()},
         recentred=None if stages.recentred is None else stages.recentred.best,
+        model=stages.posed.state if stages.posed and decision.verdict.is_believed else None,
         diagnostics=Diagnostics.of(fitted, difference, stages.centring_error_angstrom),
         half_set_fsc=curve,
-        coarse=_maps(stages),
+        coarse=_maps(plan, stages),
         source=frame,
         offset_angstrom=found.offset_angstrom,
     )
 
 
-def _maps(stages: Stages) -> dict[str, Volume]:
+def _maps(plan: Plan, stages: Stages) -> dict[str, Volume]:
     """Return them by the names of their files."""
     found, structure, posed = stages.found, stages.found.structure, stages.posed
     own = {name: each.reconstruction for name, each in stages.estimates.items()}
     maps = {
-        **structure_maps(structure, stages.answer.states),
+        **structure_maps(structure, stages.answer),
         "confidence.mrc": found.confidence(),
         "half_1.mrc": added(structure.homolog, found.half_differences[0]),
         "half_2.mrc": added(structure.homolog, found.half_differences[1]),
@@ -118,9 +119,7 @@ def _maps(stages: Stages) -> dict[str, Volume]:
     if posed is not None:
         maps["backprojection.mrc"] = posed.final.plain_map()
     if posed is not None and posed.reconstruction is not None:
-        own[next(iter(own)) if stages.fit.leader else POSES] = (
-            found if posed.differs else posed.reconstruction
-        )
+        own[describe(plan.starter) if plan.starter else POSES] = posed.reconstruction
     return maps | {map_file(name): each.structure.whole for name, each in own.items()}
 
 
@@ -154,6 +153,9 @@ def _found(stages: Stages) -> Found:
     crowding, posed = stages.extent.crowding, stages.posed
     final = posed.final if posed and posed.reconstruction else None
     expansions = (each.estimate.autocorrelation.expansion for each in stages.estimates.values())
+    polarity = stages.extent.polarity
+    if final is not None:  # Single images know better than their mean.
+        polarity = "dark" if final.rounds.task.reader.dark else "bright"
     return Found(
         homolog_rotation_degrees=stages.homolog.rotation_degrees,
         homolog_symmetry_agreement=stages.homolog.symmetry_agreement,
@@ -163,7 +165,7 @@ def _found(stages: Stages) -> Found:
         outliers=moments.rejected,
         normalised=moments.normalised,
         radius_angstrom=stages.extent.radius_angstrom,
-        polarity=stages.extent.polarity,
+        polarity=polarity,
         neighbours=0.0 if crowding is None else crowding.count,
         neighbour_distance_angstrom=None if crowding is None else crowding.typical_angstrom,
         magnification=stages.found.magnification,

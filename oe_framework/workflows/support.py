@@ -8,15 +8,13 @@ from oe_framework.autocorrelation.neighbourhood import measure_crowding
 from oe_framework.basis import Expansion, SphericalBessel
 from oe_framework.covariance import Covariance, Moments, SampleCovariance
 from oe_framework.covariance.base import USABLE_BOX_FRACTION
-from oe_framework.covariance.crowding import Crowding
+from oe_framework.covariance.crowding import DENSE, Crowding
 from oe_framework.covariance.extent import Polarity, coarsened, polarity, signal_radius_angstrom
 from oe_framework.data.homolog import Homolog
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.workflows.plan import Plan
 
 _CROWDING_SHELLS = 5  # Resolutions within the homolog's radius: enough to see a neighbour.
-# With this many neighbours in a box, the signal no longer fades at the molecule's edge.
-_DENSE = 1.0
 _TIGHT_MARGIN = 0.4  # In resolutions, past the homolog, among such neighbours.
 
 
@@ -45,7 +43,7 @@ def find_extent(plan: Plan, moments: Moments, homologs: Sequence[Homolog]) -> Ex
     reach = max(homolog.radius_angstrom for homolog in homologs)
     signal = signal_radius_angstrom(whole_box)
     crowding = _crowding(plan, moments, homologs, is_filled=signal > band.box_radius_angstrom)
-    if crowding is not None and crowding.count >= _DENSE:
+    if crowding is not None and crowding.count >= DENSE:
         seen_radius, radius = None, reach + _TIGHT_MARGIN * band.resolution_angstrom
     else:
         seen_radius, radius = signal, max(signal, reach + band.resolution_angstrom)

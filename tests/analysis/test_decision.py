@@ -1,14 +1,21 @@
+from types import SimpleNamespace
+
 import pytest
 
 from oe_framework import Verdict
 from oe_framework.analysis.decision import Rule, Search, decide
+from oe_framework.analysis.difference_map import POSED
 from oe_framework.analysis.evidence import Compactness, HomologFit, MomentsEvidence
 from oe_framework.analysis.presence import Presence, in_moments, why_blind
 from oe_framework.model.held_out import HeldOut
 
 PROVED, LIKELY = Presence(True, "proved", is_proof=True), Presence(True, "likely")
 ABSENT, UNKNOWN = Presence(False, "absent"), Presence(None, "unknown")
-FOUND, EMPTY, BLIND = Search(["a region"], None), Search([], None), Search([], None, "blind")
+GOOD, POOR = (
+    SimpleNamespace(misfit=misfit, comparison=SimpleNamespace(fidelity=POSED))
+    for misfit in (0.1, 0.3)
+)
+FOUND, EMPTY, BLIND = Search(["a region"], GOOD), Search([], GOOD), Search([], GOOD, "blind")
 
 
 @pytest.mark.parametrize(
@@ -16,6 +23,7 @@ FOUND, EMPTY, BLIND = Search(["a region"], None), Search([], None), Search([], N
     [
         ([PROVED, ABSENT], FOUND, Verdict.SUPPORTED, "proved"),
         ([PROVED], EMPTY, Verdict.NO_DIFFERENCE, "proved"),
+        ([PROVED], Search([], POOR), Verdict.SUPPORTED, "proved"),
         ([PROVED], BLIND, Verdict.TOO_LITTLE_DATA, "blind"),
         ([ABSENT, LIKELY], FOUND, Verdict.DOES_NOT_FIT, "absent"),
         ([UNKNOWN, ABSENT], EMPTY, Verdict.DOES_NOT_FIT, "absent"),

@@ -7,7 +7,7 @@ import pytest
 from oe_framework import Site, Symmetry, Verdict, Volume
 from oe_framework.analysis.difference_map import POSED, Comparison
 from oe_framework.analysis.masses import PROTEIN_KDA_PER_ANGSTROM3, MassScale
-from oe_framework.analysis.pieces import share_in, weigh
+from oe_framework.analysis.pieces import share_in, weigh, with_moves
 from oe_framework.analysis.regions import find_regions
 from oe_framework.data.homolog import Homolog
 from oe_framework.maths.arrays import centred_axis, soft_edge
@@ -54,7 +54,7 @@ def pieces_of(change, group="C4", *, noise=0.03, lowest=1.0, misfit=0.0):
         Symmetry(group),
         POSED,
     )
-    return weigh(find_regions(comparison)[0], comparison)
+    return with_moves(weigh(find_regions(comparison)[0], comparison))
 
 
 @pytest.mark.parametrize("lowest", [1.0, 0.1])

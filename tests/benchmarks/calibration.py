@@ -14,7 +14,8 @@ Each seed takes particles with their model, simulated unless you give your own, 
 
 An answer is *withheld* if it is too little data, or a miss that its detection limit allows for.
 Each run is judged twice: as it is by default, and from its moments alone.
-For a binder, its occupancy and stoichiometry are set beside their intervals: try `--only partial`.
+Each mass is set beside its interval. A binder's occupancy and stoichiometry are too:
+try `--only partial`.
 Set rules on one range of seeds, and report on another.
 """
 
@@ -126,12 +127,7 @@ def judge(experiment, result, magnification):
     found, stray, true = 0.0, 0.0, experiment.kda * experiment.share
     for site in result.sites:
         mass = site.mass_kda / site.fused * (site.occupancy or 1)
-        centre = (
-            np.multiply(site.centre_in_homolog_angstrom, magnification)
-            - experiment.homolog.middle()
-        )
-        is_piece = true and site.kind == ("missing" if experiment.kind == "graft" else "extra")
-        if is_piece and scipy.spatial.KDTree(experiment.points).query(centre)[0] < NEAR_ANGSTROM:
+        if is_at_the_piece(site, experiment, magnification):
             found += mass
         else:
             stray += mass
@@ -142,6 +138,15 @@ def judge(experiment, result, magnification):
     if found:
         return RIGHT if 0.5 < found / true < 1.5 else WRONG, found / true
     return WRONG if is_promised(experiment, result.record) else WITHHELD, None
+
+
+def is_at_the_piece(site, experiment, magnification):
+    if not experiment.kda or site.kind != ("missing" if experiment.kind == "graft" else "extra"):
+        return False
+    centre = (
+        np.multiply(site.centre_in_homolog_angstrom, magnification) - experiment.homolog.middle()
+    )
+    return scipy.spatial.KDTree(experiment.points).query(centre)[0] < NEAR_ANGSTROM
 
 
 def is_promised(experiment, record):
@@ -179,10 +184,21 @@ def counted(experiment, result, filling):
     }
 
 
-def run(seed, specimen=None, only=None, piece_kda=None):
+def covers_mass(experiment, result, magnification):
+    """Say whether the true mass is in the interval of the site at the piece, if there is one."""
+    sites = [s for s in result.sites if is_at_the_piece(s, experiment, magnification)]
+    if len(sites) != 1:
+        return None
+    (site,) = sites
+    true = experiment.kda * site.fused * (experiment.share if site.occupancy is None else 1)
+    low, high = site.mass_interval_kda
+    return {"said": f"{low:.1f} to {high:.1f} kDa for {true:.1f}", "holds": low <= true <= high}
+
+
+def run(seed, specimen=None, only=None, piece_kda=None, stages=STAGES):
     """Return a seed's kind, and for each stage its (verdict, outcome, mass ratio)."""
-    rng, kind = np.random.default_rng(seed), only or KINDS[seed % len(KINDS)]
-    filling = FILLINGS[(seed if only else seed // len(KINDS)) % len(FILLINGS)]
+    rng, kinds = np.random.default_rng(seed), only or KINDS
+    kind, filling = kinds[seed % len(kinds)], FILLINGS[seed // len(kinds) % len(FILLINGS)]
     specimen = specimen or specimens.simulated(rng)
     experiment, magnification = (
         draw(kind, specimen, rng, filling, piece_kda),
@@ -192,19 +208,22 @@ def run(seed, specimen=None, only=None, piece_kda=None):
     reconstructor = Reconstructor(symmetry=specimen.group, recentre=False, threads=1)
     with quietly():
         result = reconstructor.run(experiment.particles, homolog)
-        results = result, reconstructor.run(result.moments, homolog)
+        results = [result] + [reconstructor.run(result.moments, homolog) for _ in stages[1:]]
     judged = [(each.verdict, *judge(experiment, each, magnification)) for each in results]
     row = {"kind": kind, "group": specimen.group, "counted": counted(experiment, result, filling)}
-    return row | dict(zip(STAGES, judged, strict=True))
+    row["mass"] = covers_mass(experiment, result, magnification)
+    return row | dict(zip(stages, judged, strict=True))
 
 
-def summarise(rows):
-    for stage in STAGES:
+def summarise(rows, stages):
+    for stage in stages:
         ratios = [row[stage][2] for row in rows if row[stage][2]]
         print(f"\n{stage}: median mass {np.median(ratios or [np.nan]):.2f} of the truth")
         for kind in KINDS:
             tally = Counter(row[stage][1] for row in rows if row["kind"] == kind)
             print(f"  {kind:12}", *(f"{each} {tally[each]:3} " for each in OUTCOMES))
+    masses = [row["mass"]["holds"] for row in rows if row["mass"]]
+    print(f"\nThe interval holds {sum(masses)} of {len(masses)} masses.")
     counts = [row["counted"] for row in rows if row["counted"]]
     print(f"\nOf the binders, {len(counts)} were counted. Right, or within the interval:")
     for name in ("occupancy", "stoichiometry", "filling"):
@@ -217,32 +236,41 @@ def main():
     parser.add_argument("seeds", metavar="FIRST:END")
     parser.add_argument("--real", type=Path, nargs=2, metavar=("PARTICLES", "MODEL"))
     parser.add_argument("--symmetry", default="C1")
-    parser.add_argument("--only", choices=KINDS)
+    parser.add_argument("--only", choices=KINDS, action="append", help="repeatable")
+    parser.add_argument("--default-alone", action="store_true", help="skip the moments' verdict")
     parser.add_argument("--piece", type=float, metavar="KDA", help="in place of a random mass")
     parser.add_argument("--processes", type=int, metavar="N")
     options = parser.parse_args()
     with quietly():
         specimen = options.real and specimens.real(*options.real, options.symmetry)
+    stages = STAGES[:1] if options.default_alone else STAGES
     seeds, rows = range(*map(int, options.seeds.split(":"))), []
     with ProcessPoolExecutor(options.processes) as pool:
         for seed, row in zip(
             seeds,
             pool.map(
-                partial(run, specimen=specimen, only=options.only, piece_kda=options.piece), seeds
+                partial(
+                    run,
+                    specimen=specimen,
+                    only=options.only,
+                    piece_kda=options.piece,
+                    stages=stages,
+                ),
+                seeds,
             ),
             strict=True,
         ):
             said = (
-                f"{row[stage][1]:8} {row[stage][0]:24} {row[stage][2] or 0:.2f}" for stage in STAGES
+                f"{row[stage][1]:8} {row[stage][0]:24} {row[stage][2] or 0:.2f}" for stage in stages
             )
             print(
                 f"{seed:5} {row['kind']:12} {row['group']:3}",
                 *said,
-                (row["counted"] or {}).get("said", ""),
+                *((row[name] or {}).get("said", "") for name in ("mass", "counted")),
                 flush=True,
             )
             rows.append(row)
-    summarise(rows)
+    summarise(rows, stages)
 
 
 if __name__ == "__main__":

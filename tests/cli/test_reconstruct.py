@@ -25,7 +25,7 @@ def test_reconstruct_prints_what_it_found_and_writes_valid_files(oe, call, tmp_p
     ):
         assert words in out
     record = json.loads((tmp_path / "out/run.json").read_text())
-    assert record["format_version"] == 2 and record["files"] == sorted(contents(tmp_path / "out"))
+    assert record["format_version"] == 3 and record["files"] == sorted(contents(tmp_path / "out"))
     assert {
         "map_twicing.mrc",
         "map_truncated-twicing_t=5.mrc",

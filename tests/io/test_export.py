@@ -44,7 +44,10 @@ def test_every_column_is_kept_and_the_new_ones_win(folder):
     assert table["rlnMyOwn"] == ["y", "007", "x"]
     assert table["rlnMicrographName"] == ["m3.mrc", "m 1.mrc", "m2.mrc"]
     assert table["rlnClassNumber"] == ["3", "2", "1"]
-    assert table["rlnOpticsGroup"] == table["rlnRandomSubset"] == ["1", "1", "2"]
+    assert table["rlnOpticsGroup"] == ["1", "1", "2"]
+    assert (
+        table["rlnRandomSubset"] == [str(half + 1) for half in moved.half_sets] == ["1", "2", "1"]
+    )
     assert optics["rlnMtfFileName"] == ["a", "b"]
     again = read_particles(folder / "out.star")
     np.testing.assert_array_equal(again.images(), moved.images())

@@ -30,6 +30,17 @@ WORDS = st.sampled_from([*NUMBERS, *ODD_WORDS, "loop_", "data_", "_rlnVoltage", 
 PLACES = st.integers(0, 10_000)
 
 
+outcomes = []
+
+
+@pytest.fixture(autouse=True)
+def _some_are_read_and_some_refused():
+    """A reader that refused everything, or nothing, would pass each example by itself."""
+    outcomes.clear()
+    yield
+    assert {"read", "refused"} == set(outcomes)
+
+
 @contextlib.contextmanager
 def result_or_refusal(name=""):
     def hang(*_):
@@ -40,7 +51,9 @@ def result_or_refusal(name=""):
     tracemalloc.start()
     try:
         yield
+        outcomes.append("read")
     except InputError as error:
+        outcomes.append("refused")
         assert str(name) in str(error)
     finally:
         peak = tracemalloc.get_traced_memory()[1]

@@ -6,10 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from oe_framework import Symmetry
-from oe_framework.analysis.stoichiometry import Candidate, fit_mixture
+from oe_framework.analysis.grouping import Block, as_components
+from oe_framework.analysis.stoichiometry import fit_mixture
 from oe_framework.maths.symmetry import Cosets
 from oe_framework.model import patterns
-from oe_framework.model.patterns import Copies, Patterns, binomial
+from oe_framework.model.patterns import CopyLikelihoods, Patterns, binomial
 from oe_framework.testing.strategies import generators, symmetries
 
 COUNT = 2000
@@ -22,16 +23,23 @@ def seen(present, deviation, rng):
     shapes *= present.mean() / deviation
     images = np.einsum("nij,nj->ni", shapes, present / present.mean())
     images += rng.standard_normal(images.shape)
-    return Copies(np.einsum("nij,ni->nj", shapes, images), shapes.mT @ shapes)
+    return CopyLikelihoods(np.einsum("nij,ni->nj", shapes, images), shapes.mT @ shapes)
 
 
 def fitted(present, group, rng, deviation=0.25, centres=((30.0, 5.0, 9.0),)):
     symmetry, most = Symmetry(group), 1.5 / present.mean()
-    parts = [
-        Candidate(copies=Cosets.of(symmetry, at, symmetry.order), centre=at, most_amplitude=most)
-        for at in np.array(centres)
+    site, copy = np.divmod(np.arange(present.shape[1]), symmetry.order)
+    sites = [
+        Block(
+            owners=np.where(site == index, copy, -1),
+            copies=Cosets.of(symmetry, at, symmetry.order),
+            centre_angstrom=at,
+            most_amplitude=most,
+        )
+        for index, at in enumerate(np.array(centres))
     ]
-    return fit_mixture(seen(present, deviation, rng), parts)
+    likelihoods = seen(present, deviation, rng)
+    return fit_mixture(likelihoods, as_components(likelihoods, sites, symmetry), sites)
 
 
 @given(symmetries(), generators())
@@ -118,6 +126,30 @@ def test_states_are_patterns_up_to_symmetry(rng):
     opposite = rng.random(COUNT) < 0.7
     rows = np.where(opposite[:, None], [1, 0, 1, 0], [1, 1, 0, 0]) > 0
     present = np.array([np.roll(row, rng.integers(4)) for row in rows])
-    (first, (one,)), (second, (other,)) = fitted(present, "C4", rng, 0.2).states
+    (first, one), (second, other) = fitted(present, "C4", rng, 0.2).states
     assert (first.value, second.value) == pytest.approx((0.7, 0.3), abs=0.03)
     assert one.sum() == other.sum() == 2 and one[0] == one[2] and other[0] != other[2]
+
+
+def test_sites_that_all_go_together_have_two_states(rng):
+    present = np.tile(rng.random((COUNT, 1)) < 0.5, 18)
+    centres = [(30.0, 5.0, 9.0), (35.0, 0.0, -9.0), (10.0, 9.0, 30.0)]
+    mixture = fitted(present, "C6", rng, deviation=0.6, centres=centres)
+    assert [share.value for share, _ in mixture.states] == pytest.approx([0.5, 0.5], abs=0.04)
+    assert [count.filling for count in mixture.counts] == ["together"] * 3
+
+
+def test_the_two_rings_of_a_dihedral_molecule_are_found_to_fill_as_wholes(rng):
+    is_upper = Symmetry("D3").rotations[:, 2, 2] > 0
+    rings = rng.random((COUNT, 2)) < 0.4
+    (count,) = fitted(rings[:, is_upper.astype(int)], "D3", rng).counts
+    expected = [0.36, 0, 0, 0.48, 0, 0, 0.16]
+    assert [each.value for each in count.stoichiometry] == pytest.approx(expected, abs=0.03)
+
+
+def test_the_stoichiometry_of_many_faint_copies_is_not_noise(rng):
+    present = rng.random((800, 24)) < 0.35
+    (count,) = fitted(present, "O", rng, deviation=0.4).counts
+    assert [each.value for each in count.stoichiometry] == pytest.approx(
+        binomial(24, 0.35), abs=0.04
+    )

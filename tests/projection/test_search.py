@@ -32,8 +32,8 @@ def test_of_all_related_rotations_just_one_is_kept(name, rng):
         assert len(unrelated(related, group)) == 1
 
 
-@pytest.mark.parametrize("hasty", [False, True])
-def test_a_search_finds_poses_from_every_side(grid, density, no_symmetry, rng, hasty):
+@pytest.mark.parametrize("reduced_shifts", [False, True])
+def test_a_search_finds_poses_from_every_side(grid, density, no_symmetry, rng, reduced_shifts):
     lopsided = density * (1 + 4 * grid.positions @ np.float32([1, 0.5, 0.2]))
     padded = grid.padded(grid.filtered(lopsided, grid.radii_3d))
     prior = PosePrior(spread=0.02, offset=np.array([0.04, 0, -0.03]))
@@ -43,7 +43,7 @@ def test_a_search_finds_poses_from_every_side(grid, density, no_symmetry, rng, h
     weights = np.full(clean.shape, 500 / np.mean(np.sum(np.abs(clean) ** 2, axis=1)), np.float32)
     images = Posterior(padded, clean * weights, weights, grid.k, prior)
     templates = Templates.build(padded, grid, weights[0], prior, 0.4, no_symmetry, rng)
-    found = images.climb(templates.draw(images, rng, hasty=hasty), 4)[0].poses
+    found = images.climb(templates.draw(images, rng, reduced_shifts=reduced_shifts), 4)[0].poses
     degrees = np.degrees(Rotation.from_matrix(found.rotations @ truth.mT).magnitude())
     assert np.mean(degrees < 5) > 0.9
 

@@ -7,8 +7,9 @@ import scipy
 
 from oe_framework import phantom
 from oe_framework.maths.band import Band
+from oe_framework.model.body import Body
+from oe_framework.model.imaging import Imaging
 from oe_framework.projection.grid import Grid
-from oe_framework.projection.pose import PosePrior
 from oe_framework.refinement.backprojection import Backprojection
 from oe_framework.refinement.forward import ForwardModel
 from oe_framework.refinement.free_band import FreeBand, look_past
@@ -20,10 +21,8 @@ GRID, ALIGNED_TO = Grid(Band(10, 96)), 12.0
 def seen(density, homolog):
     """Test a homolog against half sets whose images add up to a cube, with uneven coverage."""
     rng, transform = np.random.default_rng(0), scipy.fft.rfftn(density)
-    prior, ones = PosePrior(spread=0.01, offset=np.zeros(3)), np.ones(1)
-    model = ForwardModel(
-        grid=GRID, source=homolog, radius=0.34, envelope=ones, noise=ones, pose_prior=prior
-    )
+    imaging = Imaging(envelope=np.ones(1), noise=np.ones(1), centring_error=0.01)
+    model = ForwardModel(grid=GRID, body=Body(homolog, 65.0), imaging=imaging)
     half = HalfSet(images=None, power_range=None, model=model, difference=0 * density)
     past = (GRID.radii_3d > ALIGNED_TO) & (GRID.radii_3d < GRID.limit)
     typical = 1 / np.mean(np.abs(transform[past]) ** 2)

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from oe_framework import Band, Symmetry, phantom
+from oe_framework.model.body import Body
+from oe_framework.model.imaging import Imaging
 from oe_framework.projection.grid import Grid
-from oe_framework.projection.pose import PosePrior
 from oe_framework.refinement.forward import ForwardModel
 from oe_framework.refinement.relaxation import related_orientations
 
@@ -22,11 +23,8 @@ from oe_framework.refinement.relaxation import related_orientations
 def test_a_homologs_own_group_is_found(own, imposed, related):
     model = ForwardModel(
         grid=Grid(Band(14, 77)),
-        source=phantom(own, box=28, voxel_size_angstrom=5.5, seed=3)[0],
-        radius=0.36,
-        envelope=np.ones(1),
-        noise=np.ones(1),
-        pose_prior=PosePrior(spread=0.01, offset=np.zeros(3)),
+        body=Body(phantom(own, box=28, voxel_size_angstrom=5.5, seed=3)[0], 55.0),
+        imaging=Imaging(envelope=np.ones(1), noise=np.ones(1), centring_error=0.01),
     )
     orientations = related_orientations(model, Symmetry(imposed).rotations)
     assert (1 if orientations is None else len(orientations)) == related

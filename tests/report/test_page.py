@@ -5,11 +5,9 @@ import attrs
 import numpy as np
 
 from oe_framework import Volume
-from oe_framework.io.records import plain
 from oe_framework.report.answer import Answer
 from oe_framework.report.chimerax import chimerax_script
-from oe_framework.report.opening import opening, site_table
-from oe_framework.report.viewer import viewer_html
+from oe_framework.report.viewer import Viewer
 
 
 def tags_of(text):
@@ -35,9 +33,12 @@ def test_the_report_is_self_contained_and_escapes_names(oe, call, data, tmp_path
     assert sorted(order, key=text.index) == order
 
 
-def test_a_chains_name_stays_text_on_the_page_and_a_comment_in_the_script(result):
+def test_a_chains_name_stays_text_on_the_page_and_a_comment_in_the_script(result, tmp_path):
     site = attrs.evolve(result.sites[0], residues=(("<i>\nclose", 1, 5),))
-    page = opening(plain(result.record), Answer(sites=(site,))) + site_table([site])
+    attrs.evolve(result, answer=Answer(sites=(site,), masks=(result.mask(result.sites[0]),))).save(
+        tmp_path
+    )
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert page.count("chain &lt;i&gt;") == 2 and "i" not in dict(tags_of(page))
     lines = chimerax_script(result.homolog, result.difference, result.verdict, [site]).splitlines()
     assert [line[:10] for line in lines if "close" in line] == ["# Site 1: "]
@@ -46,4 +47,4 @@ def test_a_chains_name_stays_text_on_the_page_and_a_comment_in_the_script(result
 
 def test_the_viewer_of_a_very_large_map_stays_small():
     volume = Volume(np.random.default_rng(0).standard_normal((160,) * 3, np.float32), 2.0)
-    assert len(viewer_html(volume, volume, Answer(), (), 150, shows_difference=True)) < 4e6
+    assert len(Viewer.of(volume, volume, Answer(), 150).data) < 4e6

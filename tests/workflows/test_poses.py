@@ -39,8 +39,8 @@ def test_poses_beat_the_moments_and_keep_their_scale(result, pair):
 
 def test_a_mixture_gives_its_share_and_the_differing_state_at_full_strength(mixed, pair):
     found = mixed.result
-    share = found.trust.poses.share
-    assert share.low < mixed.has[~mixed.is_empty].mean() < share.high < share.low + 0.15
+    low, high = found.sites[0].occupancy_interval
+    assert low < mixed.has[~mixed.is_empty].mean() < high < low + 0.15
     assert found.sites[0].occupancy == pytest.approx(mixed.has.mean(), abs=0.05)
     assert whole(found.map, *pair) < 0.25
 

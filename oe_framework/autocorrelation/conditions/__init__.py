@@ -1,6 +1,6 @@
 """The imaging conditions: the unknowns that lie between a map and the images' moment."""
 
-from oe_framework.autocorrelation.conditions.base import Condition, Imaging
+from oe_framework.autocorrelation.conditions.base import Condition, ConditionValues
 from oe_framework.autocorrelation.conditions.centring import Centring
 from oe_framework.autocorrelation.conditions.envelope import Envelope
 from oe_framework.autocorrelation.conditions.magnification import Magnification
@@ -13,8 +13,8 @@ from oe_framework.autocorrelation.conditions.views import Views
 __all__ = [
     "Centring",
     "Condition",
+    "ConditionValues",
     "Envelope",
-    "Imaging",
     "Magnification",
     "Neighbours",
     "Noise",

@@ -10,7 +10,7 @@ from oe_framework.data.spectrum import Spectrum
 from oe_framework.maths.arrays import Array
 
 #: The values of each condition's unknowns, under its name.
-Imaging = Mapping[str, Array]
+ConditionValues = Mapping[str, Array]
 
 
 class Condition:

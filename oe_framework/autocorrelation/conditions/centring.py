@@ -5,7 +5,7 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from oe_framework.autocorrelation.conditions.base import Condition, Imaging
+from oe_framework.autocorrelation.conditions.base import Condition, ConditionValues
 from oe_framework.autocorrelation.forward import Effects, Forward, Linearisation
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.maths.arrays import Array, single
@@ -27,7 +27,7 @@ class Centring(Condition):
         return cls(single(forward.ctf_transfer.centring_exponent(forward.band)))
 
     @classmethod
-    def error_angstrom(cls, imaging: Imaging) -> float:
+    def error_angstrom(cls, imaging: ConditionValues) -> float:
         """Return σ, which is 0 in a model that does not fit it."""
         return float(np.sqrt(imaging[cls.name][0])) if cls.name in imaging else 0.0
 

@@ -5,7 +5,7 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from oe_framework.autocorrelation.conditions.base import Condition, Imaging
+from oe_framework.autocorrelation.conditions.base import Condition, ConditionValues
 from oe_framework.autocorrelation.forward import Forward
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.maths.arrays import Array
@@ -44,7 +44,7 @@ class Magnification(Condition):
         return cls(k, width, np.linalg.inv(kernel + _RIDGE * np.eye(len(k))))
 
     @classmethod
-    def factor(cls, imaging: Imaging) -> float:
+    def factor(cls, imaging: ConditionValues) -> float:
         """Return m, which is 1 in a model that does not fit it."""
         return 1 + float(imaging[cls.name][0]) if cls.name in imaging else 1.0
 

@@ -5,7 +5,7 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from oe_framework.autocorrelation.conditions.base import Condition, Imaging
+from oe_framework.autocorrelation.conditions.base import Condition, ConditionValues
 from oe_framework.autocorrelation.forward import Forward
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.maths.arrays import Array
@@ -26,7 +26,7 @@ class Offset(Condition):
         return cls(homolog.harmonics.symmetry, forward.radius_angstrom)
 
     @classmethod
-    def shift_angstrom(cls, imaging: Imaging, symmetry: Symmetry) -> Array:
+    def shift_angstrom(cls, imaging: ConditionValues, symmetry: Symmetry) -> Array:
         """Return the (x, y, z) move, which is 0 in a model that does not fit it."""
         return imaging[cls.name] @ symmetry.free_axes if cls.name in imaging else np.zeros(3)
 

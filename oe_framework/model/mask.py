@@ -1,0 +1,12 @@
+"""Where a molecule ends."""
+
+from oe_framework.data.volume import Volume, interior_level
+from oe_framework.maths.arrays import Array
+
+#: Of the interior's density, in a map that is blurred past its atoms. It encloses them all.
+SURFACE = 0.3
+
+
+def inside(smooth: Volume) -> Array:
+    """Return true for the voxels within the surface of a map in any units."""
+    return smooth.data > SURFACE * interior_level(smooth)
