@@ -13,31 +13,31 @@ rounds, so free a model would fit a round molecule to any images.
 import numpy as np
 import scipy
 
-from oe_framework.data.fsc import band_limit, shell_power
+from oe_framework.data.fsc import band_limit
 from oe_framework.data.volume import Volume
 from oe_framework.maths.arrays import Array, single
+from oe_framework.model.mask import SURFACE
 from oe_framework.runtime.parallel import threaded_map
 
 _HOMOLOG_BANDS, _VOLUME_BANDS = 8, 3
 _FILLED = 0.6  # Of the interior's density. From there on, a voxel holds no water.
-_GAIN_DEVIATION = 0.3  # Before the data.
+#: A gain's deviation before the data. A model lacks only the water. A map may be sharpened at will.
+MODEL_GAINS, MAP_GAINS = 0.1, 0.3
 _NEIGHBOURHOOD_ANGSTROM = 5.0
 _UNCHANGED = 0.25  # A quantile: at least this much of the molecule is as in the homolog.
 _OUTLYING = 2.5  # A neighbourhood with this many times its residual has half the weight.
 _REWEIGHTINGS = 4
-# One shell may lie in a zero of a round molecule's transform, so ratios of power are bounded, and
-# are smoothed over this many shells.
-_MOST_LOG_RATIO, _RATIO_BLUR = 1.4, 1.5
 
 
 def contrast_error(
-    homolog: Volume, difference: Volume, searched: Array, solid: Array, cells: float
+    homolog: Volume, difference: Volume, searched: Array, cells: float, deviation: float
 ) -> Array:
     """Return the part of a difference that the gains explain.
 
     Both maps have the homolog's interior at 1. The `searched` voxels hold this many independent
-    `cells`, and the `solid` ones are the molecule's.
+    `cells`. The gains' prior `deviation` keeps them from fitting a site where those are few.
     """
+    solid = homolog.data > SURFACE
     filled = np.sin(np.pi / 2 * np.clip(homolog.data / _FILLED, 0, 1)) ** 2
     k = single(homolog.frequencies() / band_limit(homolog))
     terms = np.array([*_bands(homolog.data, k, _HOMOLOG_BANDS), *_bands(filled, k, _VOLUME_BANDS)])
@@ -47,18 +47,10 @@ def contrast_error(
         local = squares.blurred(_NEIGHBOURHOOD_ANGSTROM).data.clip(0)
         typical = float(np.quantile(local[solid], _UNCHANGED)) + 1e-12
         weighted = design / (1 + (local[searched] / (_OUTLYING**2 * typical)) ** 2)
-        prior = typical / _GAIN_DEVIATION**2 * len(values) / cells
+        prior = typical / deviation**2 * len(values) / cells
         normal = (weighted @ design.T).astype(float) + prior * np.eye(len(terms))
         error = np.tensordot(single(np.linalg.solve(normal, weighted @ values)), terms, 1)
     return error
-
-
-def power_ratios(homolog: Volume, imaged: Volume) -> Array:
-    """Return, for each shell, the gain that gives the imaged molecule the homolog's power."""
-    wanted, seen = shell_power(homolog), shell_power(imaged)
-    wanted[0], seen[0] = wanted[1], seen[1]  # Images have no mean.
-    logs = np.log((wanted + 1e-30) / (seen + 1e-30)).clip(-_MOST_LOG_RATIO, _MOST_LOG_RATIO) / 2
-    return np.exp(scipy.ndimage.gaussian_filter1d(logs, _RATIO_BLUR, mode="nearest"))
 
 
 def _bands(density: Array, k: Array, count: int) -> list[Array]:

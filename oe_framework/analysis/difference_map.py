@@ -5,9 +5,8 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from oe_framework.analysis.contrast import contrast_error, power_ratios
+from oe_framework.analysis.contrast import contrast_error
 from oe_framework.analysis.masses import MassScale
-from oe_framework.data.fsc import shell_numbers
 from oe_framework.data.volume import Volume, interior_level
 from oe_framework.maths.arrays import Array, single
 from oe_framework.maths.symmetry import Symmetry
@@ -55,6 +54,7 @@ class Comparison:
         noise: half of what the two half sets' maps differ by.
         searched: true where a difference is looked for.
         scale, level: a value times `level` is in the `scale`'s kDa/Å³.
+        contrast_error: what has been taken out of the difference.
     """
 
     homolog: Volume
@@ -65,6 +65,7 @@ class Comparison:
     fidelity: Fidelity
     scale: MassScale
     level: float
+    contrast_error: Array | float = 0.0
 
     @classmethod
     def of(
@@ -90,21 +91,18 @@ class Comparison:
             level=level,
         )
 
-    def with_contrast_fitted(self, shell: Volume) -> "Comparison":
-        """Take the model's contrast error out of the difference.
+    def with_contrast_fitted(self, deviation: float) -> "Comparison":
+        """Take the model's contrast error out of the difference, so that it passes for no site."""
+        error = contrast_error(self.homolog, self.difference, self.searched, self.cells, deviation)
+        difference = attrs.evolve(self.difference, data=self.difference.data - error)
+        return attrs.evolve(self, difference=difference, contrast_error=error)
 
-        A real piece has that error too, and a water `shell` like the one that the run fitted on the
-        homolog. So the difference is also rescaled, at each frequency, as the whole molecule was.
-        """
-        homolog, solid = self.homolog, self.homolog.data > SURFACE
-        error = contrast_error(homolog, self.difference, self.searched, solid, self.cells)
-        water = self.scale.densities(shell)[0].data / self.level
-        imaged = attrs.evolve(homolog, data=single(homolog.data + error + water))
-        gains = power_ratios(homolog, imaged)[shell_numbers(homolog)]
-        difference = attrs.evolve(homolog, data=self.difference.data - error)
-        return attrs.evolve(
-            self, difference=difference.filtered(gains), noise=self.noise.filtered(gains)
-        )
+    @property
+    def mass_density(self) -> Volume:
+        """The whole difference, in kDa/Å³. A site that is spread out has some of its mass in the
+        contrast error, while that error weighs next to nothing beside a site's surroundings."""
+        whole = (self.difference.data + self.contrast_error) * self.level
+        return attrs.evolve(self.difference, data=whole)
 
     def with_added(self, one: Volume, two: Volume) -> "Comparison":
         """Add a map to each half set's difference. They are as the run has them."""

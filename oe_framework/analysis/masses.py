@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 import scipy
 
-from oe_framework.analysis.evidence import SMOOTHING_ANGSTROM
+from oe_framework.analysis.evidence import SIGNIFICANT, SMOOTHING_ANGSTROM
 from oe_framework.data.fsc import band_limit, shell_power
 from oe_framework.data.homolog import Homolog
 from oe_framework.data.sorting import Share
@@ -25,7 +25,8 @@ _BLUR = 0.35  # In resolutions: enough that the band's edge does not ring.
 _TRUSTED_BAND = 0.8  # Of the band limit. Past it, the maps fade out.
 _SOLVENT = 0.02  # Of the interior's density. Below this, a homolog has only noise or a dark halo.
 _95 = 1.96  # Deviations.
-_SCALE_ERROR = 0.07  # Of a mass, however strong the site: where its edge lies, and the map's scale.
+_UNSEEN = math.log(4)  # A site at the threshold may have this many times the mass that shows.
+_SCALE_ERROR = 0.08  # Of a mass, however strong the site: where its edge lies, and the map's scale.
 _MOST_RESTORED = 3.0  # Where images have next to nothing, a larger gain would restore only noise.
 
 
@@ -94,10 +95,14 @@ def weighing_error(residual: Array, region: Array, surroundings: Array, places: 
 
 
 def mass_interval(
-    mass_kda: float, error_kda: float, occupancy: Share | None
+    mass_kda: float, error_kda: float, z_score: float, occupancy: Share | None
 ) -> tuple[float, float]:
-    """Return the 95% interval of a copy's mass, which is its mean mass over its `occupancy`."""
-    below = above = _95 * math.hypot(error_kda / mass_kda, _SCALE_ERROR)
+    """Return the 95% interval of a copy's mass, which is its mean mass over its `occupancy`.
+
+    A site that only just stands out may be the summit of something larger.
+    """
+    below = _95 * math.hypot(math.asinh(error_kda / mass_kda), _SCALE_ERROR)
+    above = math.hypot(below, _UNSEEN * (SIGNIFICANT / max(z_score, SIGNIFICANT)) ** 2)
     if occupancy is not None and 0 < occupancy.low < occupancy.value < 1:
         below = math.hypot(below, math.log(occupancy.high / occupancy.value))
         above = math.hypot(above, math.log(occupancy.value / occupancy.low))

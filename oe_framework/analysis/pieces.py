@@ -1,5 +1,6 @@
 """Weighing the regions that stand out, and making their masks."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -18,6 +19,9 @@ from oe_framework.maths.voxels import distance_angstrom, positions_angstrom
 # In deviations of the blur, from a piece's half height: its mass has run out by the first, and the
 # level around it is read between the two.
 _FOOT, _SURROUNDINGS = 3.0, 5.0
+# The homolog's own mass under a site is known to this share. In a small molecule with many copies
+# that is most of it, and a site can pass in part for a change of its scale or size.
+_BENEATH = 0.06
 # Protein of this mass or more reaches the interior's density. One that is below this share of it
 # is on only some of the copies.
 _FILLS_A_WINDOW_KDA, _DILUTED = 6.0, 0.55
@@ -86,9 +90,7 @@ class Piece:
 
 def weigh(regions: Sequence[Region], comparison: Comparison) -> list[Piece]:
     """Return the regions with their masses, the strongest first."""
-    density = attrs.evolve(
-        comparison.difference, data=comparison.difference.data * comparison.level
-    )
+    density = comparison.mass_density
     regions = [_whole_if_belt(region, density) for region in regions]
     masses = _masses_kda(regions, comparison)
     pieces = [
@@ -129,14 +131,16 @@ def _whole_if_belt(region: Region, density: Volume) -> Region:
 def _masses_kda(regions: Sequence[Region], comparison: Comparison) -> list[tuple[float, float]]:
     """Weigh one copy of each region, with its foot. Where two feet meet, the nearer has it.
 
-    Also return the error of each: how much the same weighing scatters where there is no site.
+    Also return the error of each: how much the same weighing scatters where there is no site, and
+    what the homolog beneath it may add.
     """
     if not regions:
         return []
-    density, blur = comparison.difference.data * comparison.level, comparison.scale.blur_angstrom
+    density, blur = comparison.mass_density.data, comparison.scale.blur_angstrom
     voxel, reach = comparison.difference.voxel_size_angstrom, _SURROUNDINGS * blur
     distances = np.array([distance_angstrom(region.body, voxel, reach) for region in regions])
     nearest, clear = distances.argmin(axis=0), distances.min(axis=0) > _FOOT * blur
+    homolog = comparison.homolog.data.clip(0) * comparison.level
     residual = scipy.fft.rfftn(density * clear)
     places = clear & comparison.searched & (comparison.gaps_angstrom < _FOOT * blur)
     masses = []
@@ -147,7 +151,8 @@ def _masses_kda(regions: Sequence[Region], comparison: Comparison) -> list[tuple
         body = region.sign * float(density[region.body].sum()) * voxel**3
         first = distance_angstrom(region.labels == 1, voxel, reach) <= distances[index]
         error = weighing_error(residual, foot & first, around & first, places) * voxel**3
-        masses.append((max(whole, body) / region.copies, error))
+        beneath_kda = float(homolog[foot].sum()) * voxel**3 / region.copies
+        masses.append((max(whole, body) / region.copies, math.hypot(error, _BENEATH * beneath_kda)))
     return masses
 
 

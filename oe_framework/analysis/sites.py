@@ -160,7 +160,9 @@ class Placing:
             centre_in_homolog_angstrom=_point(self._in_file(centre)),
             copies=piece.region.copies,
             mass_kda=piece.mass_kda,
-            mass_interval_kda=mass_interval(piece.mass_kda, piece.mass_error_kda, occupancy),
+            mass_interval_kda=mass_interval(
+                piece.mass_kda, piece.mass_error_kda, piece.region.z_score, occupancy
+            ),
             significance=piece.region.z_score,
             residues=self._residues(piece),
             fused=round(self.order / piece.region.copies),

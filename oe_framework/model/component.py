@@ -15,7 +15,7 @@ from oe_framework.model.patterns import CopyLikelihoods, Patterns, binomial
 
 _NEGLIGIBLE = 1e-3  # Of a density's highest value.
 # Every pattern keeps this share, so that a particle with one that the sample lacked is still told.
-_LEAST_SHARE = 5e-3
+LEAST_SHARE = 5e-3
 
 
 @attrs.frozen(eq=False)
@@ -96,9 +96,9 @@ class Composition:
 
     @property
     def _stoichiometries(self) -> list[tuple[Array, Array]]:
-        shares = (each.stoichiometry + _LEAST_SHARE / len(each.copies) for each in self.components)
+        shares = (each.stoichiometry + LEAST_SHARE / len(each.copies) for each in self.components)
         return list(zip(self.entries, shares, strict=True))
 
     def _posterior(self, likelihoods: CopyLikelihoods, rng: np.random.Generator) -> Patterns:
-        chances = self.occupancies.clip(_LEAST_SHARE, 1 - _LEAST_SHARE)
+        chances = self.occupancies.clip(LEAST_SHARE, 1 - LEAST_SHARE)
         return Patterns.of(likelihoods.tempered(self.noise_inflation), chances, rng)

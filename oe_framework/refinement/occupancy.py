@@ -22,7 +22,7 @@ from oe_framework.runtime.parallel import threaded_map
 _REST_DEVIATION = 0.5  # Of the amplitude of what else differs, such as a belt, in one particle.
 # The contrast, three turns, two shifts and the rest's amplitude each have a Gaussian prior.
 _PRIOR_PRECISIONS = np.array([CONTRAST_PRECISION, *[LONGEST_TURN**-2] * 5, _REST_DEVIATION**-2])
-_SLICES_AT_ONCE = 256  # They stay in the processor's cache.
+_SLICES_AT_ONCE = 512  # They stay in the processor's cache.
 
 
 @attrs.frozen(eq=False)

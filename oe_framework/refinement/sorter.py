@@ -10,6 +10,7 @@ from oe_framework.data.sorting import ParticleClass, Sorted
 from oe_framework.maths.angles import euler_angles
 from oe_framework.maths.arrays import Array
 from oe_framework.maths.rows import Rows
+from oe_framework.model.component import LEAST_SHARE
 from oe_framework.model.state import ModelState
 from oe_framework.projection.grid import Grid
 from oe_framework.projection.images import CHUNK, PowerRange, Reader, chunks, shuffled_halves
@@ -129,9 +130,15 @@ class Sorter:
         return MapTest.of(self.sampler, self.state.radius)
 
     @cached_property
-    def occupancy(self) -> OccupancyLikelihood | None:
-        composition = self.state.composition
-        return None if composition is None else OccupancyLikelihood(self.sampler, composition)
+    def occupancy(self) -> OccupancyLikelihood:
+        assert self.state.composition is not None
+        return OccupancyLikelihood(self.sampler, self.state.composition)
+
+    @cached_property
+    def without_sites(self) -> Array:
+        """The padded transform of a particle that has no component."""
+        assert self.state.composition is not None
+        return self.sampler.model.padded(self.state.composition.rest)
 
     def __call__(self, particles: Particles) -> Placements:
         batches = chunks(len(particles), BATCH)
@@ -141,17 +148,28 @@ class Sorter:
         images, rng = self.reader(particles), np.random.default_rng(int(particles.numbers[0]))
         limits, patterns = self.state.outliers, np.zeros((len(images), 0), bool)
         is_inlier = PowerRange(limits.least_log_power, limits.most_log_power).admits(images)
-        best, deviations = self._likeliest(self.sampler.posterior(images), rng)
-        if self.occupancy is not None:
+        posterior = self.sampler.posterior(images)
+        best, deviations = self._likeliest(posterior, rng)
+        if self.state.site_entries:
             copies, contrasts = self.occupancy.measure(images, best.poses)
             patterns = self.occupancy.composition.likeliest(copies, rng)
-            if self.state.site_entries:  # Or all but a stray particle are like the mean already.
-                images = self.occupancy.as_if_mean(images, best.poses, patterns, contrasts)
-                best, deviations = self.sampler.posterior(images).climb(best.poses, 1)
+            images = self.occupancy.as_if_mean(images, best.poses, patterns, contrasts)
+            best, deviations = self.sampler.posterior(images).climb(best.poses, 1)
+        elif self.state.composition is not None:
+            best, has_sites = self._with_or_without(posterior, best)
+            patterns = has_sites[:, None]
         is_inlier &= best.match >= limits.least_contrast * best.energy
         is_inlier &= self.test.gains(images, best.poses, limits.least_gain) >= limits.least_gain
         draws = best.poses.scattered(deviations, rng)
         return Placements.of(self.state, best.poses, draws, is_inlier, patterns)
+
+    def _with_or_without(self, images: Posterior, best: Matches) -> tuple[Matches, Array]:
+        """Where no site comes and goes, tell the stray particle that plainly lacks them all."""
+        related = 1 if self.state.orientations is None else len(self.state.orientations)
+        to_beat = best.log_density - np.log(LEAST_SHARE * related)
+        without = attrs.evolve(images, padded=self.without_sites).climb(best.poses, 1, to_beat)[0]
+        lacks = without.log_density >= to_beat
+        return best.replaced(np.flatnonzero(lacks), without[lacks]), ~lacks
 
     def _likeliest(self, images: Posterior, rng: np.random.Generator) -> tuple[Matches, Array]:
         """Search a reduced range of shifts, then the full range for low-contrast images."""

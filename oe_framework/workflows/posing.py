@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from oe_framework.analysis.axial_symmetry import other_fold
+from oe_framework.analysis.contrast import MAP_GAINS, MODEL_GAINS
 from oe_framework.analysis.counting import Counted, count_sites
 from oe_framework.analysis.decision import Search
 from oe_framework.analysis.difference_map import POSED, Comparison
@@ -206,8 +207,7 @@ def _band(plan: Plan, particles: Particles, homolog: Homolog, moments: Moments) 
 def search_of(plan: Plan, homolog: Homolog, final: FinalMap) -> Search:
     """Find what stands out in the map that has no prior."""
     model, grid = final.model, final.model.grid
-    densities = model.homolog, np.float32(model.background.shell) * model.layer, *final.plain
-    known, shell, one, two = threaded_map(final.delivery.placed, densities)
+    known, one, two = threaded_map(final.delivery.placed, (model.homolog, *final.plain))
     allowed = grid.volume(final.rounds.prior.allowed_beside(final.difference))
     allowed = resampled_mask(allowed, *working_grid(grid.band)).moved(final.offset_angstrom)
     comparison = Comparison.of(
@@ -217,7 +217,8 @@ def search_of(plan: Plan, homolog: Homolog, final: FinalMap) -> Search:
         plan.symmetry,
         attrs.evolve(POSED, shown=POSED.shown * final.backprojection.coverage),
     )
-    comparison = comparison.with_contrast_fitted(shell)
+    is_map = homolog.volume.model is None
+    comparison = comparison.with_contrast_fitted(MAP_GAINS if is_map else MODEL_GAINS)
     blindness = f"{_CORE.capitalize()}." if model.core > _DENSE_CORE else None
     if final.rounds.halves[0].composition is None:
         return Search(*find_regions(comparison), blindness)
