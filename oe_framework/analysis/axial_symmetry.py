@@ -36,8 +36,10 @@ def other_fold(halves: Sequence[HalfSet], symmetry: Symmetry) -> int | None:
     means, errors = powers.mean(axis=0), powers.std(axis=0) / np.sqrt(len(powers))
     best = 2 + int(means[2:].argmax())  # Orders 1 and 2 come of a shift and a tilt.
     fold = int(_ORDERS[best])
-    others = means[(_ORDERS % fold > 0) & (_ORDERS > 1)].max()
-    is_plain = means[best] > max(others + SIGNIFICANT * errors[best], _DOMINANT * others)
+    rival = np.where((_ORDERS % fold > 0) & (_ORDERS > 1), means, -np.inf).argmax()
+    # Were the two as strong, each would have the rival's error: it grows with the signal.
+    least = means[rival] + SIGNIFICANT * np.sqrt(2) * errors[rival]
+    is_plain = means[best] > max(least, _DOMINANT * means[rival])
     # Two rings of different folds may be stacked. Then the imposed one has a peak of its own.
     below, own, above = np.interp(symmetry.z_fold + np.arange(-1, 2), _ORDERS, means)
     has_imposed = own - (below + above) / 2 > SIGNIFICANT * errors[best]

@@ -21,8 +21,9 @@ from oe_framework.runtime.parallel import threaded_map
 
 _HOMOLOG_BANDS, _VOLUME_BANDS = 8, 3
 _FILLED = 0.6  # Of the interior's density. From there on, a voxel holds no water.
-#: A gain's deviation before the data. A model lacks only the water. A map may be sharpened at will.
-MODEL_GAINS, MAP_GAINS = 0.1, 0.3
+#: The deviation of the homolog's gains, before the data. A map may have been sharpened at will.
+MODEL_GAINS, MAP_GAINS = 0.1, 1.0
+_WATER_GAINS = 0.3  # The same, for the volume that it fills.
 _NEIGHBOURHOOD_ANGSTROM = 5.0
 _UNCHANGED = 0.25  # A quantile: at least this much of the molecule is as in the homolog.
 _OUTLYING = 2.5  # A neighbourhood with this many times its residual has half the weight.
@@ -41,14 +42,15 @@ def contrast_error(
     filled = np.sin(np.pi / 2 * np.clip(homolog.data / _FILLED, 0, 1)) ** 2
     k = single(homolog.frequencies() / band_limit(homolog))
     terms = np.array([*_bands(homolog.data, k, _HOMOLOG_BANDS), *_bands(filled, k, _VOLUME_BANDS)])
+    deviations = np.repeat([deviation, _WATER_GAINS], [_HOMOLOG_BANDS + 1, _VOLUME_BANDS + 1])
     design, values, error = terms[:, searched], difference.data[searched], 0 * difference.data
     for _ in range(_REWEIGHTINGS):
         squares = Volume((difference.data - error) ** 2, homolog.voxel_size_angstrom)
         local = squares.blurred(_NEIGHBOURHOOD_ANGSTROM).data.clip(0)
         typical = float(np.quantile(local[solid], _UNCHANGED)) + 1e-12
         weighted = design / (1 + (local[searched] / (_OUTLYING**2 * typical)) ** 2)
-        prior = typical / deviation**2 * len(values) / cells
-        normal = (weighted @ design.T).astype(float) + prior * np.eye(len(terms))
+        prior = typical / deviations**2 * len(values) / cells
+        normal = (weighted @ design.T).astype(float) + np.diag(prior)
         error = np.tensordot(single(np.linalg.solve(normal, weighted @ values)), terms, 1)
     return error
 

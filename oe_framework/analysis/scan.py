@@ -142,7 +142,8 @@ class Scan:
         )
         cells = comparison.cells * where.sum() / comparison.searched.sum()
         sure = left - noise * (1 + 2 * np.sqrt(_POWER_SCATTER / cells))
-        return float(np.sqrt(max(sure, 0) / power(comparison.homolog.data)))
+        detail = power(comparison.homolog.data + comparison.contrast_error)
+        return float(np.sqrt(max(sure, 0) / detail))
 
     def _window(self, width: float, folds: Array) -> Window:
         comparison, fidelity = self.comparison, self.comparison.fidelity

@@ -31,6 +31,7 @@ _LIKE_GROWTH = 0.4  # A change of shape may correlate this well with a change of
 _SUMMED_TOGETHER = 4 * CHUNK  # Each such task fills a padded transform of its own.
 _INTERIOR = 0.6  # Of a blurred homolog's peak.
 _SURELY_THERE = 0.8  # A quantile: the particles have at least a fifth of the homolog.
+_ALIKE, _MODE_STEPS = 0.25, 4  # Each step goes to the median of the ratios within this share.
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -212,11 +213,16 @@ class HalfSet:
 
 
 def unchanged_ratio(homolog: Array, difference: Array) -> float:
-    """Return the median of map over homolog, in the homolog's interior where the map is solid."""
+    """Return the highest mode of map over homolog, in the homolog's interior.
+
+    A part that only some particles have makes a lower one, and may be half of the molecule.
+    """
     inside = homolog > _INTERIOR * homolog.max()
     ratios = 1 + difference[inside] / homolog[inside]
-    solid = ratios[ratios > np.quantile(ratios, _SURELY_THERE) / 2]
-    return float(np.median(solid)) if len(solid) else 1.0
+    level = np.quantile(ratios, _SURELY_THERE, method="nearest")
+    for _ in range(_MODE_STEPS):
+        level = np.median(ratios[np.abs(ratios - level) <= _ALIKE * abs(level)])
+    return float(level)
 
 
 def redrawn(

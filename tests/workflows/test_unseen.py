@@ -47,10 +47,12 @@ def test_the_backprojection_is_the_molecule_on_the_scale_of_the_map(result, pair
 
 @pytest.mark.parametrize("factor", [0.5, 1.0, 2.2])
 @pytest.mark.parametrize("absent", [0.0, 0.3, 0.6])
-def test_the_scale_is_that_of_the_parts_that_are_there(pair, factor, absent):
+@pytest.mark.parametrize("occupancy", [0.0, 0.55, 0.7])
+def test_the_scale_is_that_of_the_parts_that_are_there(pair, factor, absent, occupancy):
     homolog = pair[0].data
     heights = np.arange(28)[:, None, None] * np.ones_like(homolog)
     there = heights >= np.quantile(heights[homolog > 0.6 * homolog.max()], absent)
+    there = np.maximum(there, occupancy)
     assert unchanged_ratio(homolog, factor * homolog * there - homolog) == pytest.approx(factor)
 
 
