@@ -37,7 +37,7 @@ class Fidelity:
 
 #: Poses give a plain reconstruction. The moments' map has a prior, which empties it where nothing
 #: differs, so its error cannot be read off it. tests/benchmarks/detection.py checks both.
-#: On real particles, true models and maps leave a misfit of 0.11 to 0.16.
+#: On real particles, true models and maps leave a misfit of 0.11 to 0.15.
 POSED = Fidelity(
     least_error=0.02, least_solvent_error=0.006, tails=1.35, most_misfit=0.19, shown=0.7
 )

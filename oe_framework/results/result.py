@@ -309,7 +309,7 @@ def map_file(estimator: str) -> str:
 
 def result_files(estimators: Iterable[str]) -> list[str]:
     """Return the name of every file that a result may write."""
-    numbers = range(1, 2 * MOST_REGIONS + 1)  # Each of two states is searched.
+    numbers = range(1, 2 * MOST_REGIONS + 1)  # Earlier releases listed twice as many.
     sites = [name(number) for name in (mask_file, density_file) for number in numbers]
     states = map(state_file, range(1, MOST_STATES + 1))
     return [*_ALWAYS, *_SOMETIMES, *map(map_file, (POSES, *estimators)), *sites, *states]
