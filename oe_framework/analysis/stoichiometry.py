@@ -179,8 +179,11 @@ def _two_levels(patterns: Patterns, entries: Array, share: Share) -> Count:
 
     # The patterns took the amplitude as known. Its own error tilts all the shares together.
     tilt, occupancy = (share.high - share.low) / 2, occupancies[0]
-    variance = variances[0].clip(occupancy * (1 - occupancy) / size)
-    tilted = tilt * shares * (filled - occupancy) / variance
+    if correlation > 0:
+        tilted = tilt * shares * (filled - occupancy) / variances[0]
+    else:  # A narrow distribution cannot tilt so far. Its particles move to the next count.
+        steps = np.abs(np.diff(shares, prepend=0, append=0))
+        tilted = tilt * size * np.maximum(steps[:-1], steps[1:])
     # A share near 0 does not scatter, though a few particles may have gone unseen.
     unseen = _UNSEEN / len(patterns.weights)
     margins = np.hypot(_95 * resampled.std(axis=0), tilted) + unseen

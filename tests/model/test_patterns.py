@@ -153,3 +153,14 @@ def test_the_stoichiometry_of_many_faint_copies_is_not_noise(rng):
     assert [each.value for each in count.stoichiometry] == pytest.approx(
         binomial(24, 0.35), abs=0.04
     )
+
+
+def test_a_narrow_stoichiometry_is_as_unsure_as_its_occupancy():
+    rng = np.random.default_rng(5)
+    present = rng.permuted(np.tile([True, True, True, False], (COUNT, 1)), axis=1)
+    (count,) = fitted(present, "C4", rng).counts
+    assert count.filling == "apart"
+    # At the low end of the occupancy, this share of the particles must have lost a copy.
+    lost = 4 * (count.occupancy.value - count.occupancy.low)
+    three = count.stoichiometry[3]
+    assert three.high == 1 and three.value - three.low > 0.9 * lost * three.value
