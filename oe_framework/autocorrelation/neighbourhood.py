@@ -2,7 +2,6 @@
 
 import attrs
 import numpy as np
-import scipy
 
 from oe_framework.autocorrelation.conditions import (
     Centring,
@@ -20,6 +19,7 @@ from oe_framework.covariance.base import Covariance
 from oe_framework.covariance.crowding import Crowding
 from oe_framework.data.spectrum import Spectrum
 from oe_framework.maths.arrays import Array
+from oe_framework.maths.solvers import non_negative_fit
 
 # In radii of the homolog. Flat or long molecules can come as close as the first. Within the
 # second, a part that the homolog lacks passes for neighbours, so those prove nothing.
@@ -82,6 +82,6 @@ def _counts(alone: Likelihood, imaging: ConditionValues, rings: Neighbours) -> t
     trial = alone.at(imaging)
     columns = np.array([trial.nuisances.remove(column) for column in rings.columns(trial.model)])
     left = trial.left_by(alone.forward)
-    counts = scipy.optimize.nnls(columns.T.astype(float), left)[0]
+    counts = non_negative_fit(columns, left)
     misfit = float(np.linalg.norm(left - counts @ columns))
     return counts, float(left @ left - misfit**2) / max(1.0, misfit**2 / len(left))
