@@ -158,7 +158,7 @@ def _cut(piece: Piece, group: Array, count: int) -> tuple[Array, Array, Array]:
     moves = [np.linalg.norm(own @ rotation.T - own, axis=1) for rotation in group[1:]]
     off_axis = np.min(moves, axis=0) if piece.region.copies < len(group) else 1.0
     centres = own[[np.argmax(own_weights**2 * off_axis)]]
-    copy_of = labels[scipy.spatial.KDTree(points).query(group @ centres[0])[1]]
+    copy_of = labels[np.linalg.norm(points[:, None] - group @ centres[0], axis=-1).argmin(axis=0)]
     if count == 2:
         middle = own.mean(axis=0)
         spreads, axes = np.linalg.eigh((own - middle).T @ (own - middle) / len(own))
