@@ -59,6 +59,9 @@ class KillsOneWorker:
     def storage_order(self, rows):
         return self.images.storage_order(rows)
 
+    def ids(self, rows):
+        return self.images.ids(rows)
+
     def identity(self):
         return self.images.identity()
 

@@ -40,7 +40,7 @@ class Cropped:
 
 
 @attrs.frozen(eq=False)
-class Background:
+class Corners:
     """The pixels past `_BACKGROUND_RADIUS`, in the runs of neighbours that hold any of them.
 
     Attributes:
@@ -53,7 +53,7 @@ class Background:
 
     @classmethod
     @lru_cache(maxsize=8)
-    def of(cls, box: int) -> "Background":
+    def of(cls, box: int) -> "Corners":
         is_past = distances(*[centred_axis(box)] * 2) >= _BACKGROUND_RADIUS * box
         every = math.ceil(is_past.sum() / _BACKGROUND_PIXELS)
         is_past[np.arange(box) % every > 0] = False
@@ -89,7 +89,7 @@ class Crop:
     _waves: Array = attrs.field(eq=False)
     _corners: Array = attrs.field(eq=False)
     _quadrant_index: Array = attrs.field(eq=False)
-    _background: Background = attrs.field(eq=False)
+    _background: Corners = attrs.field(eq=False)
 
     @property
     def width(self) -> int:
@@ -182,7 +182,7 @@ def crop(band: Band, box: int, pixel_size_angstrom: float) -> Crop:
     pairs = (cos, cos), (sin, sin), (cos, sin), (sin, cos)
     index = np.stack([down[y] * 2 * width + across[x] for down, across in pairs])
     waves, corners = _waves(box, width)[order], _corners(width).take(order, axis=1)
-    return Crop(band, box, pixel_size_angstrom, kx, ky, waves, corners, index, Background.of(box))
+    return Crop(band, box, pixel_size_angstrom, kx, ky, waves, corners, index, Corners.of(box))
 
 
 def _quadrant(reach: float) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from functools import lru_cache
 import attrs
 import numpy as np
 
-from oe_framework.covariance.crop import Background
+from oe_framework.covariance.crop import Corners
 from oe_framework.covariance.survey import outlier_margin
 from oe_framework.data.particles import Particles, blanked
 from oe_framework.maths.arrays import TAU, Array, centred_axis, single
@@ -71,7 +71,7 @@ def _transforms(batch: Particles, grid: Grid, normalise: bool) -> Array:
     down, across, flat = _waves(grid, batch.box, batch.pixel_size_angstrom)
     (kx, ky), reach = grid.k.astype(int), int(grid.limit)
     with np.errstate(invalid="ignore", over="ignore"):
-        levels, variances = Background.of(batch.box).moments(images)
+        levels, variances = Corners.of(batch.box).moments(images)
         rows = (images.reshape(-1, batch.box) @ across).view(np.complex64)
         values = (down @ rows.reshape(len(images), batch.box, -1)).reshape(len(images), -1)
         values = values.take((ky + reach) * (reach + 1) + kx, axis=1)

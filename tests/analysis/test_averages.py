@@ -25,6 +25,10 @@ def sorted_truly(molecule, count, contrast=1, **conditions):
     )
 
 
+def drawn(pictures):
+    return sum(map(len, pictures.rows.values()))
+
+
 def unit(image):
     return (image - image.mean()) / image.std()
 
@@ -41,11 +45,12 @@ def test_averages_look_like_the_molecule_and_less_like_the_homolog(pair, group, 
     assert len(found.kept) == len(found.dropped) == 10
     assert found.view_density.min() > 0.3
     assert np.vdot(found.kept.mean(axis=0), project(molecule, np.zeros((1, 3)))[0]) > 0
-    assert stills.particles(found, 60).count("<img") == 3 * len(found.views) + 20
+    assert drawn(stills.common_views(found, 60)) == 3 * len(found.views)
+    assert drawn(stills.picks(found)) == 20
 
 
 @pytest.mark.parametrize("kind", [ParticleClass.LIKE_HOMOLOG, ParticleClass.NEITHER])
 def test_a_handful_of_picks_of_one_kind_gives_a_strip_and_no_average(pair, kind):
     sample = attrs.evolve(sorted_truly(pair[0], 4), classes=np.full(4, kind))
-    text = stills.particles(averages(sample, pair[1], pair[0], Symmetry("C4")), 60)
-    assert "No view has enough" in text and text.count("<img") == 4
+    found = averages(sample, pair[1], pair[0], Symmetry("C4"))
+    assert stills.common_views(found, 60) is None and drawn(stills.picks(found)) == 4
