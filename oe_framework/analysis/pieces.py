@@ -13,8 +13,9 @@ from oe_framework.analysis.masses import mass_within, weighing_error
 from oe_framework.analysis.regions import Region
 from oe_framework.analysis.shapes import is_belt, moved_pairs
 from oe_framework.data.volume import Volume
-from oe_framework.maths.arrays import Array, single, soft_edge
+from oe_framework.maths.arrays import Array, distances, single, soft_edge
 from oe_framework.maths.voxels import distance_angstrom, positions_angstrom
+from oe_framework.model.mask import WIDEST
 
 # In deviations of the blur, from a piece's half height: its mass has run out by the first, and the
 # level around it is read between the two.
@@ -138,18 +139,20 @@ def _masses_kda(regions: Sequence[Region], comparison: Comparison) -> list[tuple
         return []
     density, blur = comparison.mass_density.data, comparison.scale.blur_angstrom
     voxel, reach = comparison.difference.voxel_size_angstrom, _SURROUNDINGS * blur
-    distances = np.array([distance_angstrom(region.body, voxel, reach) for region in regions])
-    nearest, clear = distances.argmin(axis=0), distances.min(axis=0) > _FOOT * blur
+    gaps = np.array([distance_angstrom(region.body, voxel, reach) for region in regions])
+    nearest, clear = gaps.argmin(axis=0), gaps.min(axis=0) > _FOOT * blur
+    axis = np.arange(len(density)) / len(density) - 0.5
+    is_level = clear & (distances(axis, axis, axis) < WIDEST)  # The box's corners have their own.
     homolog = comparison.homolog.data.clip(0) * comparison.level
     residual = scipy.fft.rfftn(density * clear)
     places = clear & comparison.searched & (comparison.gaps_angstrom < _FOOT * blur)
     masses = []
     for index, region in enumerate(regions):
-        around, foot = clear & (distances[index] < np.float32(reach)), ~clear & (nearest == index)
+        around, foot = is_level & (gaps[index] < np.float32(reach)), ~clear & (nearest == index)
         whole = mass_within(region.sign * density, foot, around, voxel)
         # A neighbour of the other sign may cancel the foot, but never the body itself.
         body = region.sign * float(density[region.body].sum()) * voxel**3
-        first = distance_angstrom(region.labels == 1, voxel, reach) <= distances[index]
+        first = distance_angstrom(region.labels == 1, voxel, reach) <= gaps[index]
         error = weighing_error(residual, foot & first, around & first, places) * voxel**3
         beneath_kda = float(homolog[foot].sum()) * voxel**3 / region.copies
         masses.append((max(whole, body) / region.copies, math.hypot(error, _BENEATH * beneath_kda)))

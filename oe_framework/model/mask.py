@@ -5,6 +5,8 @@ from oe_framework.maths.arrays import Array
 
 #: Of the interior's density, in a map that is blurred past its atoms. It encloses them all.
 SURFACE = 0.3
+#: Of the box's width. Past this radius a grid's corners would wrap around in some views.
+WIDEST = 0.47
 
 
 def inside(smooth: Volume) -> Array:

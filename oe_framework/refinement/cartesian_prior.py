@@ -5,11 +5,10 @@ import numpy as np
 
 from oe_framework.data.volume import Volume
 from oe_framework.maths.arrays import Array, single
-from oe_framework.model.mask import SURFACE
+from oe_framework.model.mask import SURFACE, WIDEST
 from oe_framework.model.prior import CELL, LocalPrior, covered
 from oe_framework.projection.grid import Grid
 
-_WIDEST = 0.47  # Past this radius a grid's corners would wrap around in some views.
 # In a round, a difference can grow to where the solid, blurred by this many resolutions, has
 # fallen to this: about one and a half resolutions.
 _GROWTH, _EDGE = 0.9, 0.04
@@ -34,7 +33,7 @@ class CartesianPrior(LocalPrior):
         cls, grid: Grid, group: Array, mask: Volume | None, homolog: Array, *, is_dense: bool
     ) -> "CartesianPrior":
         """Any part of the `homolog` may be missing, however far out it lies."""
-        allowed = single((grid.distances < _WIDEST) | (grid.smoothed(homolog) > _EDGE))
+        allowed = single((grid.distances < WIDEST) | (grid.smoothed(homolog) > _EDGE))
         if mask is not None:
             allowed *= covered(mask, grid.positions * grid.width_angstrom, group)
         return cls(grid, allowed, len(group), homolog if is_dense else None)
