@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from example import BLOBS, CISTEM, CTFS, IMAGES, OLD, SHIFTS, TEXT, UIDS, write_cs
 from helpers import star_text, write_raw_mrc, zipped
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from molecules import ASSEMBLY, ATOMS, as_mmcif
 
@@ -127,6 +127,7 @@ def test_cs_fields(folder, changes):
 
 
 @given(PLACES, st.sampled_from([*NUMBERS, "199999999", "2000000000", "", "3, 3"]))
+@example(place=0, number="3")  # Its own length. Few other numbers leave it readable.
 def test_cs_headers(folder, place, number):
     raw = write_cs(folder / "p.cs", CS_FIELDS).read_bytes()
     end = raw.index(b"\n", 10)
@@ -177,6 +178,7 @@ def test_models(tmp_path, text):
     PLACES,
     st.integers(0, 255),
 )
+@example(pack=gzip.compress, place=4, byte=1)  # In its date, which no checksum covers.
 def test_archives(folder, pack, place, byte):
     raw = bytearray(pack(TEXT.encode()))
     raw[place % len(raw)] = byte
@@ -186,6 +188,7 @@ def test_archives(folder, pack, place, byte):
 
 
 @given(st.lists(WORDS | st.sampled_from([*"AB*:-, "]), max_size=6).map("".join))
+@example(selection="A:1")
 def test_omit(tmp_path, selection):
     (tmp_path / "m.pdb").write_text(ATOMS)
     with result_or_refusal("--omit"):
